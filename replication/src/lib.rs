@@ -1,0 +1,3 @@
+//! Replication ids, offsets, the backlog and the PSYNC handshake.
+//!
+//! Internal to Picket: this API may change in any release.

@@ -1,0 +1,3 @@
+//! The Redis wire protocol.
+//!
+//! Internal to Picket: this API may change in any release.

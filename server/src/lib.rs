@@ -1,0 +1,3 @@
+//! Picket's data server.
+//!
+//! Internal to Picket: this API may change in any release.
