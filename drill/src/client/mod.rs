@@ -1,0 +1,241 @@
+//! A small blocking client.
+
+mod events;
+mod info;
+mod reply;
+
+use std::io::{self, Read, Write};
+use std::net::{IpAddr, Shutdown, SocketAddr, TcpStream};
+use std::time::Duration;
+
+use socket2::{Domain, Socket, Type};
+
+pub use events::{Event, Events};
+pub use info::Info;
+pub use reply::Reply;
+
+use crate::error::Context;
+use crate::wait::PATIENCE;
+use crate::{Error, Result};
+
+/// A command: a line to be split at spaces, or a list of arguments to be sent as they are.
+pub trait Request {
+    /// The command's name, then its arguments.
+    fn words(&self) -> Vec<&[u8]>;
+}
+
+impl Request for str {
+    fn words(&self) -> Vec<&[u8]> {
+        self.split_ascii_whitespace().map(str::as_bytes).collect()
+    }
+}
+
+impl Request for String {
+    fn words(&self) -> Vec<&[u8]> {
+        self.as_str().words()
+    }
+}
+
+impl<T: AsRef<[u8]>> Request for [T] {
+    fn words(&self) -> Vec<&[u8]> {
+        self.iter().map(AsRef::as_ref).collect()
+    }
+}
+
+impl<T: AsRef<[u8]>, const N: usize> Request for [T; N] {
+    fn words(&self) -> Vec<&[u8]> {
+        self.as_slice().words()
+    }
+}
+
+impl<T: AsRef<[u8]>> Request for Vec<T> {
+    fn words(&self) -> Vec<&[u8]> {
+        self.as_slice().words()
+    }
+}
+
+impl<T: Request + ?Sized> Request for &T {
+    fn words(&self) -> Vec<&[u8]> {
+        (**self).words()
+    }
+}
+
+/// One connection to a server or a sentinel.
+#[derive(Debug)]
+pub struct Client {
+    addr: SocketAddr,
+    stream: TcpStream,
+    received: Vec<u8>,
+}
+
+impl Client {
+    /// Connects, with a timeout on every operation that only a fault can reach.
+    pub fn connect(addr: SocketAddr) -> Result<Self> {
+        Self::connect_from(None, addr, PATIENCE)
+    }
+
+    /// Connects from a given local address. `timeout` also bounds each later read and write.
+    pub fn connect_from(
+        source: Option<IpAddr>,
+        addr: SocketAddr,
+        timeout: Duration,
+    ) -> Result<Self> {
+        let connect = || -> io::Result<TcpStream> {
+            let socket = Socket::new(Domain::for_address(addr), Type::STREAM, None)?;
+            if let Some(source) = source {
+                socket.bind(&SocketAddr::new(source, 0).into())?;
+            }
+            socket.connect_timeout(&addr.into(), timeout)?;
+            socket.set_tcp_nodelay(true)?;
+            Ok(socket.into())
+        };
+        let stream = connect().context(format_args!("connect to {addr}"))?;
+        let client = Self { addr, stream, received: Vec::new() };
+        client.set_timeout(timeout)?;
+        Ok(client)
+    }
+
+    /// The address at the other end.
+    pub fn addr(&self) -> SocketAddr {
+        self.addr
+    }
+
+    /// Bounds each later read and write.
+    pub fn set_timeout(&self, timeout: Duration) -> Result<()> {
+        // The system takes zero to mean "for ever".
+        let timeout = Some(timeout.max(Duration::from_millis(1)));
+        self.stream
+            .set_read_timeout(timeout)
+            .and_then(|()| self.stream.set_write_timeout(timeout))
+            .context("set a socket's timeout")
+    }
+
+    /// Sends a command and returns its reply, which may be [`Reply::Error`].
+    pub fn call(&mut self, request: impl Request) -> Result<Reply> {
+        self.send(request)?;
+        self.receive()
+    }
+
+    /// As [`call`](Self::call), but an error reply is an `Err`.
+    pub fn require(&mut self, request: impl Request) -> Result<Reply> {
+        match self.call(&request)? {
+            reply @ Reply::Error(_) => Err(self.unexpected(request, &reply)),
+            reply => Ok(reply),
+        }
+    }
+
+    /// Sends all the commands at once, then reads one reply for each.
+    pub fn pipeline<R: Request>(
+        &mut self,
+        requests: impl IntoIterator<Item = R>,
+    ) -> Result<Vec<Reply>> {
+        let mut bytes = Vec::new();
+        let count = requests.into_iter().map(|request| encode(&request, &mut bytes)).count();
+        self.send_raw(&bytes)?;
+        (0..count).map(|_| self.receive()).collect()
+    }
+
+    /// `INFO`, with the default sections.
+    pub fn info(&mut self) -> Result<Info> {
+        let reply = self.require("INFO")?;
+        reply.as_str().map(Info::parse).ok_or_else(|| self.unexpected("INFO", &reply))
+    }
+
+    /// Sends a command without waiting for its reply.
+    pub fn send(&mut self, request: impl Request) -> Result<()> {
+        let mut bytes = Vec::new();
+        encode(&request, &mut bytes);
+        self.send_raw(&bytes)
+    }
+
+    /// Sends bytes as they are.
+    pub fn send_raw(&mut self, bytes: &[u8]) -> Result<()> {
+        self.stream.write_all(bytes).context(format_args!("write to {}", self.addr))
+    }
+
+    /// Reads the next reply or pushed message. After a timeout it can be called again.
+    pub fn receive(&mut self) -> Result<Reply> {
+        loop {
+            let decoded = reply::decode(&self.received)
+                .context(format_args!("understand the reply of {}", self.addr))?;
+            if let Some((reply, length)) = decoded {
+                self.received.drain(..length);
+                return Ok(reply);
+            }
+            self.fill()?;
+        }
+    }
+
+    /// Reads exactly `length` bytes, undecoded.
+    pub fn receive_raw(&mut self, length: usize) -> Result<Vec<u8>> {
+        while self.received.len() < length {
+            self.fill()?;
+        }
+        Ok(self.received.drain(..length).collect())
+    }
+
+    /// What has arrived but has not been returned yet.
+    pub fn buffered(&self) -> &[u8] {
+        &self.received
+    }
+
+    /// Reads until the other end closes the connection, and returns what came first, undecoded.
+    pub fn receive_until_closed(&mut self) -> Result<Vec<u8>> {
+        use io::ErrorKind::{ConnectionReset, UnexpectedEof};
+        loop {
+            match self.fill() {
+                Ok(()) => {}
+                Err(Error::Io { source, .. })
+                    if matches!(source.kind(), UnexpectedEof | ConnectionReset) =>
+                {
+                    return Ok(std::mem::take(&mut self.received));
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// Tells the other end that nothing more will be sent.
+    pub fn close_write(&self) -> Result<()> {
+        self.stream.shutdown(Shutdown::Write).context("close a connection")
+    }
+
+    /// The error for a reply that makes no sense. It names the command alone, since arguments
+    /// may be secret.
+    pub(crate) fn unexpected(&self, request: impl Request, reply: &Reply) -> Error {
+        let name = request.words().first().map(|name| name.escape_ascii().to_string());
+        Error::Unexpected {
+            addr: self.addr,
+            request: name.unwrap_or_default(),
+            reply: reply.to_string(),
+        }
+    }
+
+    fn fill(&mut self) -> Result<()> {
+        let mut chunk = [0; 16 * 1024];
+        let outcome = loop {
+            break match self.stream.read(&mut chunk) {
+                Ok(0) => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "connection closed")),
+                Ok(length) => Ok(length),
+                Err(error) => match error.kind() {
+                    io::ErrorKind::Interrupted => continue,
+                    io::ErrorKind::WouldBlock => Err(io::ErrorKind::TimedOut.into()),
+                    _ => Err(error),
+                },
+            };
+        };
+        let length = outcome.context(format_args!("read from {}", self.addr))?;
+        self.received.extend_from_slice(&chunk[..length]);
+        Ok(())
+    }
+}
+
+fn encode(request: &impl Request, out: &mut Vec<u8>) {
+    let words = request.words();
+    out.extend_from_slice(format!("*{}\r\n", words.len()).as_bytes());
+    for word in words {
+        out.extend_from_slice(format!("${}\r\n", word.len()).as_bytes());
+        out.extend_from_slice(word);
+        out.extend_from_slice(b"\r\n");
+    }
+}

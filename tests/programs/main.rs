@@ -1,0 +1,6 @@
+//! Tests of whole programs, run as real processes. They share one binary, since each costs a link.
+
+#![allow(clippy::unwrap_used, reason = "a helper that panics fails its test, as it should")]
+
+mod launcher;
+pub mod support;

@@ -1,0 +1,143 @@
+//! What the process tests share: the programs, and shorthands that panic where the launcher fails.
+//!
+//! A node that is dropped by a panic prints the end of its log, so tests unwrap rather than return errors.
+
+use std::fmt::Debug;
+use std::path::PathBuf;
+
+use picket_drill::client::Request;
+use picket_drill::launch::{GroupBuilder, NodeBuilder};
+pub use picket_drill::wait::{self, PATIENCE};
+pub use picket_drill::{Client, Error, Event, Events, Group, Info, Node, Port, Program, Reply};
+
+/// Who made a server or sentinel. Tests that use a peer carry `#[ignore = "needs peers"]`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Vendor {
+    /// The programs of this build.
+    Picket,
+    /// Redis 7.0.
+    Redis70,
+    /// Redis 8.0.
+    Redis80,
+    /// Valkey 8.1.
+    Valkey81,
+}
+
+pub use Vendor::{Picket, Redis70, Redis80, Valkey81};
+
+impl Vendor {
+    /// Its data server.
+    pub fn server(self) -> Program {
+        self.program("server")
+    }
+
+    /// Its sentinel.
+    pub fn sentinel(self) -> Program {
+        self.program("sentinel")
+    }
+
+    /// A peer's `server`, `sentinel` or `cli`, or Picket's `server` or `sentinel`.
+    pub fn program(self, which: &str) -> Program {
+        Program::new(self.path(which))
+    }
+
+    /// Where that program is.
+    pub fn path(self, which: &str) -> PathBuf {
+        let folder = match self {
+            // Cargo builds all of a package's programs into one directory.
+            Picket => {
+                return PathBuf::from(env!("CARGO_BIN_EXE_picket"))
+                    .with_file_name(format!("picket-{which}"));
+            }
+            Redis70 => "redis-7.0",
+            Redis80 => "redis-8.0",
+            Valkey81 => "valkey-8.1",
+        };
+        let peers = std::env::var_os("PICKET_PEERS").map(PathBuf::from);
+        let peers = peers.or_else(|| Some(std::env::home_dir()?.join(".cache/picket/peers")));
+        let path = peers.unwrap_or_default().join(folder).join(format!("redis-{which}"));
+        assert!(path.exists(), "{} is missing: run .ci/install-peers", path.display());
+        path
+    }
+}
+
+/// A Picket server, to be configured and started.
+pub fn server() -> NodeBuilder {
+    Node::server(&Picket.server())
+}
+
+/// A Picket sentinel, to be configured and started.
+pub fn sentinel() -> NodeBuilder {
+    Node::sentinel(&Picket.sentinel())
+}
+
+/// A master, two replicas and three sentinels, to be configured and started.
+pub fn group(servers: Vendor, sentinels: Vendor) -> GroupBuilder {
+    Group::builder(&servers.server(), &sentinels.sentinel())
+}
+
+/// Waits until `condition` holds. `what` completes "waited in vain for ...".
+#[track_caller]
+pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
+    wait::until(what, PATIENCE, condition).unwrap();
+}
+
+/// Waits until `probe` returns `expected`.
+#[track_caller]
+pub fn eventually_eq<T: PartialEq<U> + Debug, U: Debug>(mut probe: impl FnMut() -> T, expected: U) {
+    let check = || match probe() {
+        actual if actual == expected => Ok(()),
+        actual => Err(format!("the last value was {actual:?}")),
+    };
+    wait::until_ok(format!("{expected:?}"), PATIENCE, check).unwrap();
+}
+
+/// Shorthands for a node, each on a new connection.
+pub trait NodeExt {
+    /// The reply to one command, which may be an error reply.
+    fn ask(&self, request: impl Request) -> Reply;
+    /// One field of `INFO`, empty if it is absent.
+    fn field(&self, name: &str) -> String;
+}
+
+impl NodeExt for Node {
+    #[track_caller]
+    fn ask(&self, request: impl Request) -> Reply {
+        self.call(request).unwrap()
+    }
+
+    #[track_caller]
+    fn field(&self, name: &str) -> String {
+        self.info().unwrap()[name].to_owned()
+    }
+}
+
+/// Shorthands for a connection.
+pub trait ClientExt {
+    /// The reply to one command, which may be an error reply.
+    fn ask(&mut self, request: impl Request) -> Reply;
+    /// Sends `request` as it is, and checks that exactly these bytes come next.
+    fn exchange(&mut self, request: impl AsRef<[u8]>, expected: impl AsRef<[u8]>);
+}
+
+impl ClientExt for Client {
+    #[track_caller]
+    fn ask(&mut self, request: impl Request) -> Reply {
+        self.call(request).unwrap()
+    }
+
+    #[track_caller]
+    fn exchange(&mut self, request: impl AsRef<[u8]>, expected: impl AsRef<[u8]>) {
+        let expected = expected.as_ref();
+        self.send_raw(request.as_ref()).unwrap();
+        // Byte by byte, so that a shorter reply fails at once and not at the timeout.
+        let mut actual = Vec::new();
+        while actual.len() < expected.len() && expected.starts_with(&actual) {
+            actual.extend(self.receive_raw(1).unwrap());
+        }
+        if actual != expected {
+            actual.extend(self.buffered());
+        }
+        assert_eq!(actual.escape_ascii().to_string(), expected.escape_ascii().to_string());
+    }
+}
