@@ -1,3 +1,15 @@
 //! The Redis wire protocol.
 //!
+//! Where we are the server, [`Requests`] lends arguments out of the read buffer and [`Reply`]
+//! writes straight into the send buffer. Where we are the client, [`link`] gives typed frames.
+//!
 //! Internal to Picket: this API may change in any release.
+
+pub mod link;
+pub mod number;
+mod reply;
+mod request;
+pub mod words;
+
+pub use reply::{Mark, Protocol, Reply, write_command};
+pub use request::{Args, Limits, ProtocolError, Request, Requests};

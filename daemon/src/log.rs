@@ -1,0 +1,164 @@
+//! Writes `tracing` events as Redis's log lines: `pid:role day month year time level message`.
+//!
+//! `trace!` is Redis's `debug`, `debug!` its `verbose`, `info!` its `notice`, and the rest `warning`.
+
+use std::fmt::{self, Write as _};
+use std::fs::File;
+use std::io::{self, Write as _};
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU8, Ordering};
+
+use tracing::field::Field;
+use tracing::subscriber::Interest;
+use tracing::{Event, Metadata, Subscriber, span};
+
+/// The values of `loglevel`, from the most talkative.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[expect(missing_docs, reason = "named as in the directive")]
+pub enum Level {
+    Debug,
+    Verbose,
+    #[default]
+    Notice,
+    Warning,
+    Nothing,
+}
+
+impl Level {
+    /// Each level with its word in the config.
+    pub const NAMES: &[(&str, Self)] = &[
+        ("debug", Self::Debug),
+        ("verbose", Self::Verbose),
+        ("notice", Self::Notice),
+        ("warning", Self::Warning),
+        ("nothing", Self::Nothing),
+    ];
+
+    /// The level's word in the config.
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize].0
+    }
+
+    fn of(metadata: &Metadata<'_>) -> (Self, char) {
+        match *metadata.level() {
+            tracing::Level::TRACE => (Self::Debug, '.'),
+            tracing::Level::DEBUG => (Self::Verbose, '-'),
+            tracing::Level::INFO => (Self::Notice, '*'),
+            _ => (Self::Warning, '#'),
+        }
+    }
+}
+
+/// The letter after the process id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "self-explanatory")]
+#[repr(u8)]
+pub enum Role {
+    Master = b'M',
+    Replica = b'S',
+    Sentinel = b'X',
+}
+
+static LEVEL: AtomicU8 = AtomicU8::new(Level::Notice as u8);
+static ROLE: AtomicU8 = AtomicU8::new(Role::Master as u8);
+static FILE: OnceLock<PathBuf> = OnceLock::new();
+
+/// Starts logging to `file`, or to standard output. Fails if the file cannot be written.
+pub fn init(file: Option<&Path>, level: Level, role: Role) -> io::Result<()> {
+    if let Some(file) = file {
+        let file = std::path::absolute(file)?;
+        open(&file)?;
+        _ = FILE.set(file);
+    }
+    set_level(level);
+    set_role(role);
+    tracing::subscriber::set_global_default(Logger).map_err(io::Error::other)
+}
+
+/// Changes the least level that is written.
+pub fn set_level(level: Level) {
+    LEVEL.store(level as u8, Ordering::Relaxed);
+}
+
+/// Changes the letter that marks each line.
+pub fn set_role(role: Role) {
+    ROLE.store(role as u8, Ordering::Relaxed);
+}
+
+fn open(file: &Path) -> io::Result<File> {
+    File::options().create(true).append(true).open(file)
+}
+
+struct Logger;
+
+impl Subscriber for Logger {
+    // The level changes at run time, so no call site may be cached as off.
+    fn register_callsite(&self, _: &'static Metadata<'static>) -> Interest {
+        Interest::sometimes()
+    }
+
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        metadata.is_event() && Level::of(metadata).0 as u8 >= LEVEL.load(Ordering::Relaxed)
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        let mut line = format!(
+            "{}:{} {} {} ",
+            std::process::id(),
+            char::from(ROLE.load(Ordering::Relaxed)),
+            chrono::Local::now().format("%d %b %Y %H:%M:%S%.3f"),
+            Level::of(event.metadata()).1
+        );
+        event.record(&mut |field: &Field, value: &dyn fmt::Debug| {
+            _ = match field.name() {
+                "message" => write!(OneLine(&mut line), "{value:?}"),
+                name => write!(OneLine(&mut line), " {name}={value:?}"),
+            };
+        });
+        line.push('\n');
+        // Opening the file for each line lets it be rotated with no signal. A log that cannot be
+        // written must not stop the daemon.
+        _ = match FILE.get() {
+            Some(file) => open(file).and_then(|mut file| file.write_all(line.as_bytes())),
+            None => io::stdout().write_all(line.as_bytes()),
+        };
+    }
+
+    // Spans are never enabled.
+    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
+        span::Id::from_u64(1)
+    }
+    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
+    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
+    fn enter(&self, _: &span::Id) {}
+    fn exit(&self, _: &span::Id) {}
+}
+
+/// Escapes control characters, so that a client's text cannot forge a line or drive a terminal.
+struct OneLine<'a>(&'a mut String);
+
+impl fmt::Write for OneLine<'_> {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        for character in text.chars() {
+            if character.is_control() {
+                self.0.extend(character.escape_default());
+            } else {
+                self.0.push(character);
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_stays_on_one_line() {
+        let mut line = String::new();
+        OneLine(&mut line).write_str("é\n1:M forged\x1b[2J").unwrap();
+        assert_eq!(line, r"é\n1:M forged\u{1b}[2J");
+    }
+}

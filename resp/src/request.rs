@@ -1,0 +1,427 @@
+//! The resumable request parser.
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use crate::number::parse_i64;
+use crate::words;
+
+/// The longest inline command, and the longest run of bytes searched for the end of a header.
+const MAX_LINE: usize = 64 * 1024;
+/// The most requests in one batch, which bounds how long one client holds the server.
+const MAX_BATCH: usize = 1024;
+const SMALLEST_READ: usize = 2 * 1024;
+/// An empty buffer larger than this goes back to the allocator.
+const LARGEST_KEPT: usize = 64 * 1024;
+
+/// What a client may send.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Limits {
+    /// Enough to log in: 10 arguments of 16 KiB.
+    Unauthenticated,
+    /// Any number of arguments, of at most `max_bulk` bytes each.
+    Authenticated {
+        /// The longest argument.
+        max_bulk: usize,
+    },
+}
+
+/// Why a connection's input cannot be read any further. The texts are Redis's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[expect(missing_docs, reason = "each variant's message describes it")]
+pub enum ProtocolError {
+    #[error("Protocol error: too big inline request")]
+    InlineTooLong,
+    #[error("Protocol error: unbalanced quotes in request")]
+    UnbalancedQuotes,
+    #[error("Protocol error: too big mbulk count string")]
+    CountTooLong,
+    #[error("Protocol error: invalid multibulk length")]
+    InvalidCount,
+    #[error("Protocol error: unauthenticated multibulk length")]
+    UnauthenticatedCount,
+    #[error("Protocol error: expected '$', got '{}'", char::from(*.0))]
+    ExpectedBulk(u8),
+    #[error("Protocol error: too big bulk count string")]
+    LengthTooLong,
+    #[error("Protocol error: invalid bulk length")]
+    InvalidLength,
+    #[error("Protocol error: unauthenticated bulk length")]
+    UnauthenticatedLength,
+    #[error("Protocol error: invalid CRLF in request")]
+    UnterminatedBulk,
+}
+
+/// A command's name and arguments. Most fit on the stack.
+pub type Args<'a> = SmallVec<[&'a [u8]; 8]>;
+
+/// One request, lent out of the read buffer.
+#[derive(Clone, Copy, Debug)]
+pub struct Request<'a> {
+    buffer: &'a [u8],
+    spans: &'a [Range<usize>],
+    parsed: &'a Parsed,
+}
+
+impl<'a> Request<'a> {
+    /// The name and the arguments. A blank line has neither, and gets no reply.
+    #[inline]
+    pub fn args(&self) -> Args<'a> {
+        self.spans.iter().map(|span| &self.buffer[span.clone()]).collect()
+    }
+
+    /// One argument; the name is number 0.
+    #[inline]
+    pub fn arg(&self, index: usize) -> Option<&'a [u8]> {
+        self.spans.get(index).map(|span| &self.buffer[span.clone()])
+    }
+
+    /// The bytes as they arrived, unless this is an inline command, which is unquoted in place.
+    #[inline]
+    pub fn wire(&self) -> Option<&'a [u8]> {
+        (!self.parsed.rewritten).then(|| &self.buffer[self.parsed.bytes.clone()])
+    }
+}
+
+#[derive(Debug)]
+struct Parsed {
+    bytes: Range<usize>,
+    spans: Range<usize>,
+    rewritten: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+enum Expecting {
+    #[default]
+    Request,
+    Length {
+        remaining: usize,
+    },
+    Bulk {
+        remaining: usize,
+        length: usize,
+    },
+}
+
+/// A connection's read buffer, and the requests found in it.
+///
+/// Append to [`read_buffer`](Self::read_buffer), call [`parse`](Self::parse), and take requests
+/// with [`front`](Self::front) and [`pop`](Self::pop). An argument is parsed once however the input
+/// is cut, and memory grows only with the bytes received, never with a declared length.
+#[derive(Debug, Default)]
+pub struct Requests {
+    buffer: Vec<u8>,
+    spans: Vec<Range<usize>>,
+    batch: Vec<Parsed>,
+    popped: usize,
+    /// Where the unfinished request starts, in `buffer` and in `spans`.
+    start: usize,
+    first_span: usize,
+    cursor: usize,
+    expecting: Expecting,
+}
+
+impl Requests {
+    /// The buffer, with room to append to. Its contents must be left as they are.
+    pub fn read_buffer(&mut self) -> &mut Vec<u8> {
+        // A read that filled the buffer suggests a pipeline, which deserves larger reads.
+        let was_filled = self.buffer.len() == self.buffer.capacity();
+        let wanted = if was_filled { (self.buffer.len() * 2).min(LARGEST_KEPT) } else { 0 };
+        self.discard_popped();
+        let room = wanted.saturating_sub(self.buffer.len()).max(SMALLEST_READ);
+        self.buffer.reserve(room);
+        &mut self.buffer
+    }
+
+    /// The bytes received that belong to no popped request.
+    pub fn pending_bytes(&self) -> usize {
+        self.buffer.len() - self.batch.get(self.popped).map_or(self.start, |next| next.bytes.start)
+    }
+
+    /// The bytes allocated for the buffer.
+    pub fn capacity(&self) -> usize {
+        self.buffer.capacity()
+    }
+
+    /// Parses the next batch once the last is used up, and says whether a request is ready.
+    ///
+    /// An error is reported only after every request before it was popped.
+    pub fn parse(&mut self, limits: Limits) -> Result<bool, ProtocolError> {
+        if self.popped < self.batch.len() {
+            return Ok(true);
+        }
+        if self.cursor == self.buffer.len() {
+            return Ok(false);
+        }
+        self.discard_popped();
+        // The first request may log in, and so lift the limits for the second.
+        let batch_size = if limits == Limits::Unauthenticated { 1 } else { MAX_BATCH };
+        while self.batch.len() < batch_size {
+            match self.parse_one(limits) {
+                Ok(true) => {}
+                Err(error) if self.batch.is_empty() => return Err(error),
+                Ok(false) | Err(_) => break,
+            }
+        }
+        Ok(!self.batch.is_empty())
+    }
+
+    /// The oldest request not yet popped.
+    #[inline]
+    pub fn front(&self) -> Option<Request<'_>> {
+        self.batch.get(self.popped).map(|parsed| self.lend(parsed))
+    }
+
+    /// Every parsed request not yet popped, oldest first.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Request<'_>> {
+        self.batch[self.popped..].iter().map(|parsed| self.lend(parsed))
+    }
+
+    /// Drops the oldest request.
+    #[inline]
+    pub fn pop(&mut self) {
+        self.popped = (self.popped + 1).min(self.batch.len());
+    }
+
+    #[inline]
+    fn lend<'a>(&'a self, parsed: &'a Parsed) -> Request<'a> {
+        Request { buffer: &self.buffer, spans: &self.spans[parsed.spans.clone()], parsed }
+    }
+
+    fn discard_popped(&mut self) {
+        if self.popped < self.batch.len() {
+            return;
+        }
+        self.batch.clear();
+        self.popped = 0;
+        self.spans.drain(..self.first_span);
+        self.first_span = 0;
+        // Moving only when it frees more than it copies keeps a long backlog linear.
+        let used = self.start;
+        if used == 0 || used < self.buffer.len() - used {
+            return;
+        }
+        self.buffer.drain(..used);
+        self.spans.iter_mut().for_each(|span| *span = span.start - used..span.end - used);
+        self.cursor -= used;
+        self.start = 0;
+        if self.buffer.capacity() > 2 * LARGEST_KEPT.max(self.buffer.len()) {
+            self.buffer.shrink_to(LARGEST_KEPT);
+            self.spans.shrink_to(MAX_BATCH);
+        }
+    }
+
+    /// Advances through one request, and says whether it is complete. An error changes nothing.
+    #[inline]
+    fn parse_one(&mut self, limits: Limits) -> Result<bool, ProtocolError> {
+        loop {
+            let input = &self.buffer[self.cursor..];
+            match self.expecting {
+                Expecting::Length { remaining: 0 } => return Ok(self.finish(false)),
+                _ if input.is_empty() => return Ok(false),
+                Expecting::Request if input[0] != b'*' => return self.parse_inline(),
+                Expecting::Request => {
+                    let Some((remaining, used)) = parse_count(input, limits)? else {
+                        return Ok(false);
+                    };
+                    self.cursor += used;
+                    self.expecting = Expecting::Length { remaining };
+                }
+                Expecting::Length { remaining } => {
+                    let Some((length, used)) = parse_length(input, limits)? else {
+                        return Ok(false);
+                    };
+                    self.cursor += used;
+                    self.expecting = Expecting::Bulk { remaining, length };
+                }
+                Expecting::Bulk { remaining, length } => {
+                    match input.get(length..length + 2) {
+                        None => return Ok(false),
+                        Some(b"\r\n") => {}
+                        Some(_) => return Err(ProtocolError::UnterminatedBulk),
+                    }
+                    self.spans.push(self.cursor..self.cursor + length);
+                    self.cursor += length + 2;
+                    self.expecting = Expecting::Length { remaining: remaining - 1 };
+                }
+            }
+        }
+    }
+
+    #[cold]
+    fn parse_inline(&mut self) -> Result<bool, ProtocolError> {
+        let input = &self.buffer[self.cursor..];
+        let Some(end) = memchr::memchr(b'\n', input) else {
+            let too_long = input.len() > MAX_LINE;
+            return if too_long { Err(ProtocolError::InlineTooLong) } else { Ok(false) };
+        };
+        let words = words::split(&input[..end]).map_err(|_| ProtocolError::UnbalancedQuotes)?;
+        // Unquoted words are never longer than their line, so they fit where it stood.
+        let mut at = self.cursor;
+        for word in &words {
+            self.buffer[at..at + word.len()].copy_from_slice(word);
+            self.spans.push(at..at + word.len());
+            at += word.len();
+        }
+        self.cursor += end + 1;
+        Ok(self.finish(!words.is_empty()))
+    }
+
+    #[inline]
+    fn finish(&mut self, rewritten: bool) -> bool {
+        let (bytes, spans) = (self.start..self.cursor, self.first_span..self.spans.len());
+        self.batch.push(Parsed { bytes, spans, rewritten });
+        self.start = self.cursor;
+        self.first_span = self.spans.len();
+        self.expecting = Expecting::Request;
+        true
+    }
+}
+
+/// A header's number and the header's size, or `None` while the header is incomplete.
+type Header<T> = Result<Option<(T, usize)>, ProtocolError>;
+
+#[inline]
+fn parse_count(input: &[u8], limits: Limits) -> Header<usize> {
+    use ProtocolError::{CountTooLong, InvalidCount, UnauthenticatedCount};
+    match parse_header(input, InvalidCount, CountTooLong)? {
+        None => Ok(None),
+        Some((count, _)) if count > i64::from(i32::MAX) => Err(InvalidCount),
+        Some((11.., _)) if limits == Limits::Unauthenticated => Err(UnauthenticatedCount),
+        Some((count, used)) => Ok(Some((count.max(0) as usize, used))),
+    }
+}
+
+#[inline]
+fn parse_length(input: &[u8], limits: Limits) -> Header<usize> {
+    use ProtocolError::{ExpectedBulk, InvalidLength, LengthTooLong, UnauthenticatedLength};
+    if input[0] != b'$' {
+        return Err(ExpectedBulk(input[0]));
+    }
+    let Some((length, used)) = parse_header(input, InvalidLength, LengthTooLong)? else {
+        return Ok(None);
+    };
+    let length = usize::try_from(length).map_err(|_| InvalidLength)?;
+    match limits {
+        Limits::Unauthenticated if length > 16 * 1024 => Err(UnauthenticatedLength),
+        Limits::Authenticated { max_bulk } if length > max_bulk => Err(InvalidLength),
+        _ => Ok(Some((length, used))),
+    }
+}
+
+#[inline]
+fn parse_header(input: &[u8], invalid: ProtocolError, too_long: ProtocolError) -> Header<i64> {
+    let digit = |byte: u8| i64::from(byte - b'0');
+    match *input {
+        [_, ones @ b'0'..=b'9', b'\r', b'\n', ..] => return Ok(Some((digit(ones), 4))),
+        [_, tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', ..] => {
+            return Ok(Some((digit(tens) * 10 + digit(ones), 5)));
+        }
+        _ => {}
+    }
+    match memchr::memchr(b'\r', input).map(|end| (end, input.get(end + 1))) {
+        None if input.len() > MAX_LINE => Err(too_long),
+        None | Some((_, None)) => Ok(None),
+        Some((end, Some(b'\n'))) => Ok(Some((parse_i64(&input[1..end]).ok_or(invalid)?, end + 2))),
+        Some(_) => Err(invalid),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::write_command;
+    use proptest::prelude::*;
+
+    const OPEN: Limits = Limits::Authenticated { max_bulk: 1 << 29 };
+    type Commands = Vec<Vec<Vec<u8>>>;
+
+    fn parse_all(input: &[u8], cut: usize, limits: Limits) -> (Commands, Option<ProtocolError>) {
+        let (mut requests, mut commands) = (Requests::default(), Vec::new());
+        for piece in input.chunks(cut) {
+            requests.read_buffer().extend_from_slice(piece);
+            loop {
+                match requests.parse(limits) {
+                    Ok(true) => {}
+                    Ok(false) => break,
+                    Err(error) => return (commands, Some(error)),
+                }
+                let args = requests.front().unwrap().args().iter().map(|a| a.to_vec()).collect();
+                commands.push(args);
+                requests.pop();
+            }
+        }
+        (commands, None)
+    }
+
+    #[test]
+    fn inline_commands_and_blank_lines_mix_with_arrays() {
+        let (commands, error) = parse_all(b"set 'a b' c\r\n\n*-1\r\n*1\r\n$1\r\nx\r\n", 3, OPEN);
+        let expected: [&[&[u8]]; 4] = [&[b"set", b"a b", b"c"], &[], &[], &[b"x"]];
+        assert_eq!((commands, error), (expected.map(owned).to_vec(), None));
+    }
+
+    fn owned(args: &[&[u8]]) -> Vec<Vec<u8>> {
+        args.iter().map(|arg| arg.to_vec()).collect()
+    }
+
+    #[test]
+    fn each_fault_is_named_after_the_requests_before_it() {
+        use ProtocolError::*;
+        let endless = |start: &str| start.to_owned() + &"1".repeat(MAX_LINE + 1);
+        for (input, limits, fault) in [
+            ("*x\r\n".into(), OPEN, InvalidCount),
+            ("*2147483648\r\n".into(), OPEN, InvalidCount),
+            ("*1\r\nfoo\r\n".into(), OPEN, ExpectedBulk(b'f')),
+            ("*1\r\n$-1\r\n".into(), OPEN, InvalidLength),
+            ("*1\r\n$536870913\r\n".into(), OPEN, InvalidLength),
+            ("*1\r\n$1\r\nabc".into(), OPEN, UnterminatedBulk),
+            ("get \"a\n".into(), OPEN, UnbalancedQuotes),
+            ("*11\r\n".into(), Limits::Unauthenticated, UnauthenticatedCount),
+            ("*1\r\n$16385\r\n".into(), Limits::Unauthenticated, UnauthenticatedLength),
+            (endless(""), OPEN, InlineTooLong),
+            (endless("*"), OPEN, CountTooLong),
+            (endless("*1\r\n$"), OPEN, LengthTooLong),
+        ] {
+            let outcome = parse_all(format!("ping\n{input}").as_bytes(), 4096, limits);
+            assert_eq!(outcome, (vec![owned(&[b"ping"])], Some(fault)));
+        }
+    }
+
+    #[test]
+    fn a_declared_length_reserves_nothing() {
+        let mut requests = Requests::default();
+        requests.read_buffer().extend_from_slice(b"*2000000000\r\n$500000000\r\nabc");
+        assert_eq!(requests.parse(OPEN), Ok(false));
+        assert!(requests.read_buffer().capacity() <= 4 * SMALLEST_READ);
+        assert_eq!(requests.spans.capacity(), 0);
+    }
+
+    #[test]
+    fn a_large_request_leaves_no_large_buffer() {
+        let mut requests = Requests::default();
+        write_command(requests.read_buffer(), &[vec![0; 1 << 20]]);
+        assert_eq!(requests.parse(OPEN), Ok(true));
+        requests.pop();
+        assert!(requests.read_buffer().capacity() <= LARGEST_KEPT);
+    }
+
+    proptest! {
+        #[test]
+        fn any_cut_gives_the_same_commands(
+            commands in prop::collection::vec(prop::collection::vec(any::<Vec<u8>>(), 0..5), 0..8),
+            cut in 1..200_usize,
+        ) {
+            let mut wire = Vec::new();
+            commands.iter().for_each(|command| write_command(&mut wire, command));
+            prop_assert_eq!(parse_all(&wire, cut, OPEN), (commands, None));
+        }
+
+        #[test]
+        fn noise_reads_the_same_however_it_is_cut(noise in "([*$]-?[0-3]\r\n|[a'\" \r\n]){0,30}") {
+            let whole = parse_all(noise.as_bytes(), 1000, OPEN);
+            prop_assert_eq!(parse_all(noise.as_bytes(), 1, OPEN), whole);
+        }
+    }
+}
