@@ -1,0 +1,167 @@
+//! Which replicas may be promoted, and which of them is best.
+
+use std::cmp::Reverse;
+
+use super::Group;
+use crate::context::{Bug, Context};
+use crate::ids::NodeId;
+use crate::node::Node;
+use crate::report::{LinkStatus, Report};
+use crate::{Endpoint, Millis, Objection, Reason, RunId, Time};
+
+/// A replica is stale if the master served for this many `down-after`s without it.
+const STALE_AFTER_DOWN_AFTERS: u64 = 10;
+
+/// What a failover asks of its candidate.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Terms {
+    /// The only replica to consider.
+    pub(super) target: Option<NodeId>,
+    /// The master is alive, so the candidate must be able to catch up with it.
+    pub(super) handover: bool,
+    /// An operator accepts whatever data the target has.
+    pub(super) any_data: bool,
+}
+
+/// How good a candidate's data is, best first. Offsets compare only within one class.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Class {
+    /// Promoted since the master failed, so clients may have written to it.
+    Promoted,
+    Current,
+    /// It holds the group's data, but from before the present master or on a branch of its own.
+    Behind,
+    /// We tried to promote it and failed.
+    Doubtful,
+    Waived(Objection),
+}
+
+type Rank = (u8, u64, Reverse<u64>, Option<RunId>);
+
+impl Group {
+    /// The best candidate and why it is, or else what is wrong with each.
+    pub(super) fn choose(
+        &self,
+        cx: &Context,
+        terms: Terms,
+    ) -> Result<(NodeId, Reason), Vec<(Endpoint, Objection)>> {
+        let mut objections = Vec::new();
+        let mut best: Option<(Rank, &Node, Class)> = None;
+        for node in
+            self.replicas.iter().filter(|node| terms.target.is_none_or(|target| target == node.id))
+        {
+            match self.judge(cx, node, terms) {
+                Ok(class) if best.is_none_or(|(best, ..)| rank(node, class) < best) => {
+                    best = Some((rank(node, class), node, class));
+                }
+                Ok(_) => {}
+                Err(objection) => objections.push((cx.shown(&node.endpoint), objection)),
+            }
+        }
+        let (_, node, class) = best.ok_or(objections)?;
+        let endpoint = cx.shown(&node.endpoint);
+        let reason = match class {
+            Class::Promoted => Reason::Adopted(endpoint),
+            _ if terms.target.is_some() => Reason::Named(endpoint),
+            Class::Waived(objection) => Reason::LastResort(endpoint, objection),
+            _ => Reason::Best(endpoint),
+        };
+        Ok((node.id, reason))
+    }
+
+    pub(super) fn judge(
+        &self,
+        cx: &Context,
+        node: &Node,
+        terms: Terms,
+    ) -> Result<Class, Objection> {
+        if node.down.is_some() || !node.control.is_open() {
+            return Err(Objection::Unreachable);
+        }
+        let report = node.fresh_report().ok_or(Objection::Unresponsive)?;
+        if node.priority == 0 {
+            return Err(Objection::ZeroPriority);
+        }
+        if report.loading {
+            return Err(Objection::Loading);
+        }
+        let lenient = terms.any_data
+            || self.settings.promote_stale_replicas
+            || cx.has_bug(Bug::PromotesAnything);
+        match self.judge_data(cx, node, report) {
+            Err(objection) if lenient && !terms.handover && objection.can_be_waived() => {
+                Ok(Class::Waived(objection))
+            }
+            Ok(_)
+                if terms.handover
+                    && !(report.is_linked() && report.history == self.lineage.history) =>
+            {
+                Err(Objection::NotFollowing)
+            }
+            Ok(_) if node.promotion_failed && !report.is_master() => Ok(Class::Doubtful),
+            verdict => verdict,
+        }
+    }
+
+    fn judge_data(&self, cx: &Context, node: &Node, report: &Report) -> Result<Class, Objection> {
+        let position = report.position_in(self.lineage.history);
+        if node.deposed && position.is_none() && !report.is_linked() {
+            return Err(Objection::FormerMaster);
+        }
+        let has_all_we_know_of =
+            position.zip(self.lineage.offset).is_some_and(|(has, known)| has >= known);
+        // How long the master went on serving after the candidate stopped listening. Redis measures
+        // from now instead, so a sentinel restarted during a long outage finds every replica stale.
+        let missed = |left_at: Time, earlier_by: Millis| {
+            let gone_for = cx.now.since(left_at).saturating_add(earlier_by);
+            self.lineage.serving_at.map_or(0, |at| gone_for.saturating_sub(cx.now.since(at)))
+        };
+        let missed = match report.upstream().map(|upstream| upstream.link) {
+            _ if has_all_we_know_of => 0,
+            Some(LinkStatus::Up) => 0,
+            // Whole seconds, of which the first may be a rounding error.
+            Some(LinkStatus::DownFor { seconds }) => {
+                missed(node.info.received_at, seconds.saturating_sub(1).saturating_mul(1_000))
+            }
+            Some(LinkStatus::NeverUp) => return Err(Objection::NeverSynced),
+            None if position.is_none() && !node.has_synced => return Err(Objection::Unrelated),
+            None => missed(node.role_since, 0),
+        };
+        if missed > self.settings.down_after.saturating_mul(STALE_AFTER_DOWN_AFTERS) {
+            return Err(Objection::Stale(missed / 1_000));
+        }
+        if report.is_master() {
+            let since_failure = self.lineage.serving_at.is_none_or(|at| at <= node.role_since);
+            return Ok(if since_failure { Class::Promoted } else { Class::Behind });
+        }
+        let superseded = report.history.is_some() && report.history == self.lineage.previous;
+        let current = position.is_some() || self.is_following(cx, node) && !superseded;
+        Ok(if current { Class::Current } else { Class::Behind })
+    }
+
+    /// A replica that someone has made a master, continuing our master's history.
+    pub(super) fn promoted_replica(&self) -> Option<NodeId> {
+        let is_promoted = |report: &Report| {
+            report.is_master() && report.position_in(self.lineage.history).is_some()
+        };
+        self.replicas
+            .iter()
+            .find(|node| node.fresh_report().is_some_and(is_promoted))
+            .map(|node| node.id)
+    }
+}
+
+/// Within a class the order is Redis's: lower priority, then higher offset, then lower run id.
+fn rank(node: &Node, class: Class) -> Rank {
+    let class = match class {
+        Class::Promoted => 0,
+        Class::Current => 1,
+        Class::Behind => 2,
+        Class::Doubtful => 3,
+        Class::Waived(Objection::NeverSynced | Objection::Unrelated) => 5,
+        Class::Waived(_) => 4,
+    };
+    let (offset, run_id) =
+        node.report.as_ref().map_or((0, None), |report| (report.offset, report.run_id));
+    (class, node.priority, Reverse(offset), run_id)
+}

@@ -1,0 +1,397 @@
+//! The leader's side of a failover, from its own vote to the switch.
+//!
+//! ```text
+//! Storing → Canvassing → Selecting ─────────────────────────→ Promoting → Repointing
+//!                            └→ Approaching → Draining ─────────┘
+//!                               (a handover: the master is alive)
+//! ```
+//!
+//! None of this is stored. A successor reads how far its predecessor got from the servers themselves.
+
+use std::mem;
+
+use super::candidates::Terms;
+use super::election::{Campaign, Tally};
+use super::handover::Approach;
+use super::repointing::Repointing;
+use super::{Group, MAX_REPLICAS};
+use crate::context::Context;
+use crate::ids::NodeId;
+use crate::node::Node;
+use crate::peer::Peers;
+use crate::report::Report;
+use crate::store::Durability;
+use crate::{
+    Answer, Effect, Endpoint, Epoch, EventKind, Millis, Reason, Refusal, SentinelId, Ticket, Time,
+};
+
+/// How long a replica that is up may take to report before the choice is made without it.
+pub(super) const REPORT_WAIT: Millis = 500;
+
+pub(super) struct Failover {
+    pub(super) epoch: Epoch,
+    pub(super) mandate: Mandate,
+    pub(super) stage: Stage,
+    started_at: Time,
+    pub(super) stage_since: Time,
+    /// When we paused the master's writes.
+    pub(super) paused_at: Option<Time>,
+    /// The operator who waits to hear that it has begun.
+    ticket: Option<Ticket>,
+}
+
+/// On what grounds a failover runs.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Mandate {
+    /// A quorum agrees that the master is down.
+    Quorum,
+    /// An operator asked. As in Redis that needs no majority, but it yields to a rival that has one.
+    Operator(Terms),
+    /// The leader of a handover was lost after promoting `target`.
+    Finish { leader: SentinelId, target: NodeId },
+}
+
+pub(super) enum Stage {
+    /// Our own vote is on its way to the disk.
+    Storing,
+    Canvassing,
+    /// Waiting for the replicas' reports.
+    Selecting,
+    /// Letting the target get close to the master before writes are paused.
+    Approaching(Approach),
+    /// Writes are paused, and the target is taking in the last of them.
+    Draining {
+        target: NodeId,
+    },
+    Promoting {
+        target: NodeId,
+    },
+    /// The group has switched, and the other servers are being brought along.
+    Repointing(Repointing),
+}
+
+/// What one look at a stage concludes.
+pub(super) enum Step {
+    Wait,
+    Enter(Stage),
+    Abort(EventKind, Reason),
+    Done,
+}
+
+impl Group {
+    pub(super) fn is_replacing_master(&self) -> bool {
+        self.failover
+            .as_ref()
+            .is_some_and(|failover| !matches!(failover.stage, Stage::Repointing(_)))
+    }
+
+    /// The epoch in which we are asking for votes, if we are.
+    pub(super) fn canvassing_in(&self) -> Option<Epoch> {
+        self.failover
+            .as_ref()
+            .filter(|failover| matches!(failover.stage, Stage::Canvassing))
+            .map(|failover| failover.epoch)
+    }
+
+    pub(super) fn begin_failover(
+        &mut self,
+        cx: &mut Context,
+        mandate: Mandate,
+        ticket: Option<Ticket>,
+    ) {
+        let Some(epoch) = cx.epoch.next() else {
+            answer(cx, ticket, Err(Refusal::Aborted(Reason::EpochsExhausted)));
+            return self.explain(cx, Reason::EpochsExhausted);
+        };
+        self.observe_epoch(cx, epoch);
+        self.emit_on_master(cx, EventKind::TryFailover);
+        let reason = match mandate {
+            Mandate::Quorum => Reason::Standing(epoch),
+            Mandate::Operator(_) => Reason::Ordered(epoch),
+            Mandate::Finish { leader, .. } => Reason::Finishing(leader),
+        };
+        self.explain(cx, reason);
+        self.vote(cx, cx.id, epoch);
+        // The reports come in while the votes do.
+        for node in &mut self.replicas {
+            node.refresh(cx);
+        }
+        let (started_at, stage_since) = (cx.now, cx.now);
+        self.failover = Some(Failover {
+            epoch,
+            mandate,
+            stage: Stage::Storing,
+            started_at,
+            stage_since,
+            paused_at: None,
+            ticket,
+        });
+    }
+
+    pub(super) fn advance_failover(&mut self, cx: &mut Context, peers: &Peers) {
+        while let Some(mut failover) = self.failover.take() {
+            match self.step(cx, peers, &mut failover) {
+                Step::Wait => {
+                    self.failover = Some(failover);
+                    return;
+                }
+                Step::Enter(stage) => {
+                    self.failover = Some(Failover { stage, stage_since: cx.now, ..failover });
+                }
+                Step::Abort(kind, reason) => self.abort(cx, &failover, kind, reason),
+                Step::Done => {}
+            }
+        }
+    }
+
+    fn step(&mut self, cx: &mut Context, peers: &Peers, failover: &mut Failover) -> Step {
+        let undecided =
+            matches!(failover.stage, Stage::Storing | Stage::Canvassing | Stage::Selecting);
+        if undecided && matches!(failover.mandate, Mandate::Quorum) && self.master.down.is_none() {
+            return Step::Abort(EventKind::Abort, Reason::MasterReturned);
+        }
+        match failover.stage {
+            Stage::Storing => self.step_storing(cx),
+            Stage::Canvassing => self.step_canvassing(cx, peers, failover),
+            Stage::Selecting => self.step_selecting(cx, failover),
+            Stage::Approaching(_) | Stage::Draining { .. } => self.step_handover(cx, failover),
+            Stage::Promoting { target } => self.step_promoting(cx, failover, target),
+            Stage::Repointing(ref mut repointing) => {
+                self.step_repointing(cx, repointing, failover.stage_since)
+            }
+        }
+    }
+
+    fn step_storing(&mut self, cx: &mut Context) -> Step {
+        match cx.store.durability(self.ballot.revision) {
+            Durability::Pending => Step::Wait,
+            Durability::Failed => {
+                self.campaign.back_off(cx);
+                Step::Abort(EventKind::AbortNotElected, Reason::VoteNotStored)
+            }
+            Durability::Stored => {
+                self.round += 1;
+                Step::Enter(Stage::Canvassing)
+            }
+        }
+    }
+
+    fn step_canvassing(
+        &mut self,
+        cx: &mut Context,
+        peers: &Peers,
+        failover: &mut Failover,
+    ) -> Step {
+        let timed_out = cx.reached(failover.stage_since + self.patience(cx));
+        let by_operator = matches!(failover.mandate, Mandate::Operator(_));
+        // A peer answers only after it has given up any handover of its own, and lifted its pause.
+        if by_operator && !timed_out && self.unheard(peers) > 0 {
+            return Step::Wait;
+        }
+        match self.tally(cx, peers, failover.epoch, timed_out) {
+            Tally::Undecided => return Step::Wait,
+            Tally::Won => {}
+            Tally::Lost { .. } if by_operator && !self.has_rival(cx, failover.epoch) => {}
+            Tally::Lost { votes, needed, rival } => {
+                self.concede(cx, rival.map(|(rival, _)| rival));
+                let reason = rival.map_or(Reason::ElectionLost { votes, needed }, |(_, epoch)| {
+                    Reason::Superseded(epoch)
+                });
+                return Step::Abort(EventKind::AbortNotElected, reason);
+            }
+        }
+        self.emit_on_master(cx, EventKind::Elected);
+        answer(cx, failover.ticket.take(), Ok(()));
+        if cx.crash_points.after_election {
+            cx.effect(Effect::Crash);
+        }
+        self.emit_on_master(cx, EventKind::Selecting);
+        Step::Enter(Stage::Selecting)
+    }
+
+    /// Whether any peer is known to have voted for someone else in `epoch` or later.
+    fn has_rival(&self, cx: &Context, epoch: Epoch) -> bool {
+        self.seats
+            .iter()
+            .filter_map(|seat| seat.vote)
+            .any(|(leader, voted_in)| leader != cx.id && voted_in >= epoch)
+    }
+
+    fn step_selecting(&mut self, cx: &mut Context, failover: &mut Failover) -> Step {
+        if self.replicas.iter().any(Node::is_about_to_report)
+            && !cx.reached(failover.started_at + REPORT_WAIT)
+        {
+            return Step::Wait;
+        }
+        let terms = match failover.mandate {
+            Mandate::Quorum => Terms::default(),
+            Mandate::Operator(terms) => terms,
+            Mandate::Finish { target, .. } => {
+                self.emit_on(cx, EventKind::Selected, target);
+                return self.pause_for(cx, failover, target);
+            }
+        };
+        match self.choose(cx, terms) {
+            Ok((target, reason)) => {
+                self.emit_on(cx, EventKind::Selected, target);
+                self.explain(cx, reason);
+                if terms.handover {
+                    Step::Enter(Stage::Approaching(Approach::new(target)))
+                } else {
+                    self.promote(cx, target)
+                }
+            }
+            Err(objections) => {
+                for (replica, objection) in objections {
+                    self.explain(cx, Reason::Rejected(replica, objection));
+                }
+                self.campaign.found_no_candidate = Some(cx.now);
+                self.campaign.back_off(cx);
+                Step::Abort(EventKind::AbortNoCandidate, Reason::NoCandidate)
+            }
+        }
+    }
+
+    pub(super) fn promote(&mut self, cx: &mut Context, target: NodeId) -> Step {
+        self.emit_on(cx, EventKind::Promoting, target);
+        if let Some(node) = self.replica_mut(target) {
+            node.assign(cx, None);
+        }
+        self.emit_on(cx, EventKind::AwaitingPromotion, target);
+        Step::Enter(Stage::Promoting { target })
+    }
+
+    fn step_promoting(
+        &mut self,
+        cx: &mut Context,
+        failover: &mut Failover,
+        target: NodeId,
+    ) -> Step {
+        let in_time = !cx.reached(failover.promotion_deadline(self.settings.failover_timeout));
+        let Some(node) = self.replica_mut(target) else {
+            return Step::Abort(EventKind::AbortPromotion, Reason::NoCandidate);
+        };
+        if in_time && node.is_about_to_report() {
+            return Step::Wait;
+        }
+        let endpoint = node.endpoint.clone();
+        if !(in_time && node.fresh_report().is_some_and(Report::is_master)) {
+            node.promotion_failed = true;
+            self.campaign.back_off(cx);
+            return Step::Abort(
+                EventKind::AbortPromotion,
+                Reason::NotPromoted(cx.shown(&endpoint)),
+            );
+        }
+        self.emit_on(cx, EventKind::Promoted, target);
+        if cx.crash_points.after_promotion {
+            cx.effect(Effect::Crash);
+        }
+        self.emit_on_master(cx, EventKind::Repointing);
+        let repointing = Repointing::new(&self.master, failover.paused_at.take().is_some());
+        self.switch_master(cx, &endpoint, failover.epoch, "leader");
+        Step::Enter(Stage::Repointing(repointing))
+    }
+
+    /// Makes `endpoint` the master. `part` is ours in this, as the reconfiguration script is told it.
+    ///
+    /// Redis's leader does this last, which keeps clients that use `SENTINEL MASTERS` on a dead
+    /// master until every replica has resynchronised. We do it as soon as there is a new one.
+    pub(super) fn switch_master(
+        &mut self,
+        cx: &mut Context,
+        endpoint: &Endpoint,
+        epoch: Epoch,
+        part: &str,
+    ) {
+        let known = self.replicas.iter().position(|node| cx.names.same(&node.endpoint, endpoint));
+        let successor =
+            known.map_or_else(|| Node::new(cx, endpoint.clone()), |at| self.replicas.remove(at));
+        let mut deposed = mem::replace(&mut self.master, successor);
+        let (from, to) = (cx.shown(&deposed.endpoint), cx.shown(&self.master.endpoint));
+        (deposed.deposed, deposed.down, deposed.rebooted_at) = (true, None, None);
+        if self.replicas.len() < MAX_REPLICAS {
+            self.replicas.push(deposed);
+        } else {
+            deposed.close(cx);
+        }
+        (self.config_epoch, self.switched_at) = (epoch, cx.now);
+        cx.store.touch();
+
+        self.lineage.previous = self.lineage.history.take().or(self.lineage.previous);
+        self.lineage.offset = None;
+        self.master.report =
+            self.master.fresh_report().filter(|report| report.is_master()).cloned();
+        (self.master.down, self.master.deposed, self.master.steady_since) = (None, false, cx.now);
+        self.note_master_report(cx, false);
+        for node in self.nodes_mut() {
+            (node.has_synced, node.promotion_failed, node.repaired_at) = (false, false, None);
+            node.refresh(cx);
+        }
+        self.agreed_down = None;
+        self.campaign = Campaign::default();
+        self.forget_opinions();
+        for seat in &mut self.seats {
+            seat.agreed_at = None;
+        }
+
+        self.emit(
+            cx,
+            EventKind::SwitchMaster,
+            format!("{} {} {}", self.name, from.words(), to.words()),
+        );
+        // Some clients miss `+switch-master`, and notice a switch only by these.
+        for node in &self.replicas {
+            self.emit(cx, EventKind::Replica, self.node_label(cx, node));
+        }
+        if let Some(script) = &self.settings.client_reconfig_script {
+            let words = [script, &*self.name, part, "start"].map(str::to_owned);
+            let addresses =
+                [&from, &to].into_iter().flat_map(|at| [at.host.to_string(), at.port.to_string()]);
+            cx.scripts.enqueue(cx.now, words.into_iter().chain(addresses).collect());
+        }
+        self.explain(cx, Reason::Switched(to, epoch));
+    }
+
+    /// Gives way to an election in a later epoch, unless our promotion is already on its way.
+    pub(super) fn step_aside(&mut self, cx: &mut Context, epoch: Epoch) {
+        let committed = |failover: &Failover| {
+            matches!(failover.stage, Stage::Promoting { .. } | Stage::Repointing(_))
+        };
+        if !self.failover.as_ref().is_some_and(committed) {
+            self.withdraw(cx, Reason::Superseded(epoch));
+        }
+    }
+
+    /// Stops whatever failover is asked for or in progress.
+    pub(crate) fn withdraw(&mut self, cx: &mut Context, reason: Reason) {
+        if let Some(order) = self.order.take() {
+            answer(cx, Some(order.ticket), Err(refusal(reason.clone())));
+        }
+        match self.failover.take() {
+            None | Some(Failover { stage: Stage::Repointing(_), .. }) => {}
+            Some(failover @ Failover { stage: Stage::Storing | Stage::Canvassing, .. }) => {
+                self.abort(cx, &failover, EventKind::AbortNotElected, reason);
+            }
+            Some(failover) => self.abort(cx, &failover, EventKind::Abort, reason),
+        }
+    }
+
+    fn abort(&mut self, cx: &mut Context, failover: &Failover, kind: EventKind, reason: Reason) {
+        self.undo_handover(cx, failover);
+        answer(cx, failover.ticket, Err(refusal(reason.clone())));
+        self.emit_on_master(cx, kind);
+        self.explain(cx, reason);
+    }
+}
+
+fn refusal(reason: Reason) -> Refusal {
+    match reason {
+        Reason::Superseded(_) | Reason::ElectionLost { .. } => Refusal::InProgress,
+        reason => Refusal::Aborted(reason),
+    }
+}
+
+pub(super) fn answer(cx: &mut Context, ticket: Option<Ticket>, result: Result<(), Refusal>) {
+    cx.effects.extend(ticket.map(|ticket| Effect::Answer(ticket, Answer::Failover(result))));
+}

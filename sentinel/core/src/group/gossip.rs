@@ -1,0 +1,159 @@
+//! Hello messages: announcing ourselves and our configuration, and learning of others'.
+
+use super::{Group, MAX_PEERS, Seat};
+use crate::context::Context;
+use crate::link::{Expect, Link};
+use crate::peer::Peers;
+use crate::{Command, ConnectionId, Endpoint, Epoch, EventKind, Hello, Host, Reason, Time};
+
+/// The last hello sent down one path.
+#[derive(Default)]
+pub(super) struct Beacon(Option<(ConnectionId, Epoch, Time)>);
+
+impl Beacon {
+    /// A new connection or a new configuration is worth a hello at once. The periodic ones are
+    /// skipped while the other end is behind, so that they cannot pile up.
+    fn is_due(&mut self, cx: &mut Context, link: &Link, config_epoch: Epoch) -> bool {
+        let Some(id) = link.open_id() else { return false };
+        let period = cx.tuning.publish_period;
+        let due = match self.0 {
+            Some((on, epoch, at)) if on == id && epoch == config_epoch => {
+                cx.reached(at + period)
+                    && link.stalled_since().is_none_or(|since| cx.now.since(since) < period)
+            }
+            _ => true,
+        };
+        if due {
+            self.0 = Some((id, config_epoch, cx.now));
+        }
+        due
+    }
+}
+
+impl Group {
+    /// Greets the peers directly, and strangers through the master, which passes the message on to
+    /// its replicas. Without a master, the replicas are told directly.
+    pub(super) fn announce(&mut self, cx: &mut Context, peers: &mut Peers) {
+        let (name, master, config_epoch) =
+            (&self.name, self.master.endpoint.clone(), self.config_epoch);
+        let greet = |cx: &mut Context, link: &mut Link| {
+            let Some(local) = link.local_ip() else { return };
+            let host = cx.settings.announce_host.clone().unwrap_or(Host::Ip(local));
+            let hello = Hello {
+                sender: Endpoint { host, port: cx.settings.announce_port },
+                id: cx.id,
+                epoch: cx.store.stored_epoch(),
+                group: name.to_string(),
+                master: cx.shown(&master),
+                config_epoch,
+            };
+            link.send(cx, Command::Publish(Box::new(hello)), Expect::Nothing);
+        };
+        for seat in &mut self.seats {
+            let link = &mut peers.get_mut(seat.id).link;
+            if seat.beacon.is_due(cx, link, config_epoch) {
+                greet(cx, link);
+            }
+        }
+        if self.master.down.is_none() {
+            if self.beacon.is_due(cx, &self.master.announcer, config_epoch) {
+                greet(cx, &mut self.master.announcer);
+            }
+            return;
+        }
+        // One that claims to be a master may be paused, and `PUBLISH` would block its control link.
+        let mut listeners = self
+            .replicas
+            .iter_mut()
+            .filter(|node| {
+                node.fresh_report().is_some_and(|report| !report.is_master()) && !node.deposed
+            })
+            .peekable();
+        if listeners
+            .peek()
+            .is_some_and(|first| self.beacon.is_due(cx, &first.control, config_epoch))
+        {
+            listeners.for_each(|node| greet(cx, &mut node.control));
+        }
+    }
+
+    /// Takes in a hello whose sender the caller has placed in `peers`, if it was known already.
+    pub(crate) fn handle_hello(&mut self, cx: &mut Context, peers: &mut Peers, hello: &Hello) {
+        if !self.has_peer(hello.id) {
+            self.seat_newcomer(cx, peers, hello);
+        }
+        self.observe_epoch(cx, hello.epoch.max(hello.config_epoch));
+        let same_master = self.has_master(cx, &hello.master);
+        // Two operators can force failovers in one epoch on the two sides of a partition. Any fixed
+        // choice between their results is better than a disagreement that never ends.
+        let wins_tie = hello.config_epoch == self.config_epoch
+            && self.config_epoch > Epoch::default()
+            && !same_master
+            && hello.master < cx.shown(&self.master.endpoint);
+        if hello.config_epoch > self.config_epoch || wins_tie {
+            self.adopt_configuration(cx, hello, same_master);
+        }
+        let agrees = hello.config_epoch == self.config_epoch && self.has_master(cx, &hello.master);
+        if let Some(seat) = self.seats.iter_mut().find(|seat| seat.id == hello.id) {
+            seat.hello_at = cx.now;
+            seat.agreed_at = agrees.then_some(cx.now);
+        }
+    }
+
+    fn adopt_configuration(&mut self, cx: &mut Context, hello: &Hello, same_master: bool) {
+        if same_master {
+            if self.failover.as_ref().is_some_and(|failover| failover.epoch <= hello.config_epoch) {
+                self.withdraw(cx, Reason::Superseded(hello.config_epoch));
+            }
+            self.config_epoch = hello.config_epoch;
+            cx.store.touch();
+            return;
+        }
+        // The paused master is no longer the master, so there is nothing to go back to.
+        if let Some(failover) = &mut self.failover {
+            failover.paused_at = None;
+        }
+        self.withdraw(cx, Reason::Superseded(hello.config_epoch));
+        self.emit(cx, EventKind::ConfigUpdate, self.peer_label(cx, hello.id, &hello.sender));
+        self.switch_master(cx, &hello.master, hello.config_epoch, "observer");
+    }
+
+    fn seat_newcomer(&mut self, cx: &mut Context, peers: &mut Peers, hello: &Hello) {
+        // A new id at a known address is that sentinel without its state, and takes over its seat.
+        let predecessor = self
+            .seats
+            .iter()
+            .find(|seat| cx.names.same(&peers.get(seat.id).endpoint, &hello.sender));
+        if let Some(id) = predecessor.map(|seat| seat.id) {
+            self.emit(cx, EventKind::PeerDisplaced, self.peer_label(cx, id, &hello.sender));
+            self.unseat(cx, peers, id);
+        }
+        if self.seats.len() >= MAX_PEERS {
+            return self.explain(cx, Reason::Full(MAX_PEERS, "other sentinels"));
+        }
+        peers.acquire(cx, hello.id, &hello.sender);
+        self.seats.push(Seat::new(hello.id, cx.now));
+        cx.store.touch();
+        self.emit(cx, EventKind::Peer, self.peer_label(cx, hello.id, &hello.sender));
+        // It may be new to the channel, and this saves it waiting for our next hello.
+        self.beacon = Beacon::default();
+    }
+
+    /// Reports that the sender of `hello`, a member of `groups` groups, has a new address.
+    pub(crate) fn report_move(&self, cx: &mut Context, hello: &Hello, groups: usize) {
+        let Endpoint { host, port } = &hello.sender;
+        self.emit(
+            cx,
+            EventKind::PeerMoved,
+            format!("{} ip {host} port {port} for {}", self.label(cx), hello.id),
+        );
+        if groups > 1 {
+            let label = self.peer_label(cx, hello.id, &hello.sender);
+            self.emit(
+                cx,
+                EventKind::PeerMovedEverywhere,
+                format!("{label} {} additional matching instances", groups - 1),
+            );
+        }
+    }
+}

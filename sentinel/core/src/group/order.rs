@@ -1,0 +1,161 @@
+//! An operator's requests to a group: `FAILOVER`, `FORGET`, `RESET` and `REMOVE`.
+
+use super::candidates::Terms;
+use super::failover::{Mandate, REPORT_WAIT, answer};
+use super::{Campaign, Group, Lineage};
+use crate::context::Context;
+use crate::ids::NodeId;
+use crate::node::{Node, Pause};
+use crate::peer::Peers;
+use crate::{
+    Endpoint, EventKind, FailoverOrder, Member, Reason, Refusal, SentinelId, Ticket, Time,
+};
+
+/// A `SENTINEL FAILOVER` that waits for fresh reports, so that its reply can be trusted.
+pub(super) struct Order {
+    pub(super) ticket: Ticket,
+    target: Option<Endpoint>,
+    force: bool,
+    received_at: Time,
+    /// Whether we have tried out a pause of no length on the master.
+    probed: bool,
+}
+
+impl Group {
+    pub(crate) fn handle_order(
+        &mut self,
+        cx: &mut Context,
+        peers: &Peers,
+        ticket: Ticket,
+        order: FailoverOrder,
+    ) {
+        if self.order.is_some() || self.failover.is_some() || self.is_deferring(cx, peers) {
+            return answer(cx, Some(ticket), Err(Refusal::InProgress));
+        }
+        for node in self.nodes_mut() {
+            node.refresh(cx);
+        }
+        self.order = Some(Order {
+            ticket,
+            target: order.target,
+            force: order.force,
+            received_at: cx.now,
+            probed: false,
+        });
+    }
+
+    fn is_deferring(&self, cx: &Context, peers: &Peers) -> bool {
+        self.deference(cx, peers).is_some_and(|(_, until)| cx.now < until)
+    }
+
+    pub(super) fn advance_order(&mut self, cx: &mut Context) {
+        let Some(mut order) = self.order.take() else { return };
+        let handover = !order.force && !self.is_master_gone();
+        if handover && !order.probed && self.master.control.is_open() {
+            self.master.pause_writes(cx, 0);
+            order.probed = true;
+        }
+        let waiting = handover && self.master.is_about_to_report()
+            || self.replicas.iter().any(Node::is_about_to_report);
+        if waiting && !cx.reached(order.received_at + REPORT_WAIT) {
+            self.order = Some(order);
+            return;
+        }
+        match self.vet(cx, &order, handover) {
+            Ok(terms) => self.begin_failover(cx, Mandate::Operator(terms), Some(order.ticket)),
+            Err(refusal) => answer(cx, Some(order.ticket), Err(refusal)),
+        }
+    }
+
+    fn vet(&self, cx: &Context, order: &Order, handover: bool) -> Result<Terms, Refusal> {
+        let find =
+            |target| self.replica_at(cx, target).map(|node| node.id).ok_or(Refusal::NoSuchMember);
+        let target = order.target.as_ref().map(find).transpose()?;
+        let terms = Terms { target, handover, any_data: order.force && target.is_some() };
+        self.choose(cx, terms).map_err(Refusal::NoCandidate)?;
+        match &self.master.pause {
+            Pause::Denied(error) if handover && order.probed => {
+                Err(Refusal::CannotPause(error.clone()))
+            }
+            _ => Ok(terms),
+        }
+    }
+
+    pub(crate) fn forget(
+        &mut self,
+        cx: &mut Context,
+        peers: &mut Peers,
+        member: &Member,
+    ) -> Result<(), Refusal> {
+        let is_named = |id: SentinelId| match member {
+            Member::Sentinel(named) => id == *named,
+            Member::At(endpoint) => cx.names.same(&peers.get(id).endpoint, endpoint),
+        };
+        // A displaced sentinel shares its address with a live one, and is the one meant.
+        let seat = self
+            .seats
+            .iter()
+            .filter(|seat| is_named(seat.id))
+            .max_by_key(|seat| seat.down_since.is_some());
+        match (member, seat) {
+            (_, Some(seat)) if seat.down_since.is_none() => Err(Refusal::StillAlive),
+            (_, Some(seat)) => self.forget_peer(cx, peers, seat.id),
+            (Member::At(endpoint), None) => {
+                let node = self.replica_at(cx, endpoint).ok_or(Refusal::NoSuchMember)?;
+                node.down.ok_or(Refusal::StillAlive)?;
+                self.forget_replica(cx, node.id);
+                Ok(())
+            }
+            (Member::Sentinel(_), None) => Err(Refusal::NoSuchMember),
+        }
+    }
+
+    fn forget_replica(&mut self, cx: &mut Context, id: NodeId) {
+        self.emit_on(cx, EventKind::Forget, id);
+        self.remove_replica(cx, id);
+    }
+
+    /// From inside a minority, the rest of the sentinels look dead. So it takes a majority in reach
+    /// to lower the majority.
+    fn forget_peer(
+        &mut self,
+        cx: &mut Context,
+        peers: &mut Peers,
+        id: SentinelId,
+    ) -> Result<(), Refusal> {
+        let reachable = self.reachable(peers);
+        if reachable < self.majority() {
+            return Err(Refusal::Minority { reachable, known: self.seats.len() + 1 });
+        }
+        self.emit(cx, EventKind::Forget, self.peer_label(cx, id, &peers.get(id).valid_endpoint()));
+        self.unseat(cx, peers, id);
+        Ok(())
+    }
+
+    pub(super) fn unseat(&mut self, cx: &mut Context, peers: &mut Peers, id: SentinelId) {
+        self.seats.retain(|seat| seat.id != id);
+        peers.release(cx, id);
+        cx.store.touch();
+    }
+
+    /// Forgets all that was discovered. The master's address and the epochs stay.
+    pub(crate) fn reset(&mut self, cx: &mut Context, peers: &mut Peers) {
+        self.close(cx, peers);
+        self.master = Node::new(cx, self.master.endpoint.clone());
+        self.lineage = Lineage::default();
+        self.campaign = Campaign::default();
+        self.newcomers.clear();
+        self.agreed_down = None;
+        self.emit_on_master(cx, EventKind::Reset);
+    }
+
+    pub(crate) fn close(&mut self, cx: &mut Context, peers: &mut Peers) {
+        self.withdraw(cx, Reason::Withdrawn);
+        self.reconnect(cx);
+        self.replicas.clear();
+        for seat in self.seats.drain(..) {
+            peers.release(cx, seat.id);
+        }
+        cx.store.touch();
+    }
+}

@@ -1,0 +1,134 @@
+//! Other sentinels. Each has one connection, however many groups we share with it.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use crate::context::Context;
+use crate::ids::GroupId;
+use crate::link::{Dial, Expect, Link, Owner};
+use crate::pulse::Pulse;
+use crate::{Command, Endpoint, Millis, Opinion, Renames, Reply, SentinelId, Time};
+
+pub(crate) struct Peer {
+    pub(crate) endpoint: Endpoint,
+    /// Another sentinel now answers at `endpoint`. This one still counts towards the majority, but
+    /// is not dialled: two names for one process would give it two votes.
+    pub(crate) displaced: bool,
+    /// When it last announced `endpoint`.
+    pub(crate) announced_at: Time,
+    pub(crate) link: Link,
+    pub(crate) pulse: Pulse,
+    /// How many groups it is a member of.
+    pub(crate) groups: usize,
+}
+
+/// A peer's answer about one group.
+pub(crate) struct Response {
+    pub(crate) group: GroupId,
+    pub(crate) round: u64,
+    pub(crate) opinion: Opinion,
+}
+
+impl Peer {
+    /// Any of the peer's groups may call this: whichever comes first does what is due.
+    pub(crate) fn tend(
+        &mut self,
+        cx: &mut Context,
+        id: SentinelId,
+        down_after: Millis,
+        renames: &Renames,
+    ) {
+        let period = (down_after / 2).min(cx.tuning.ping_period).max(10);
+        // Groups wake often enough by themselves, and a shared deadline would wake them all at once.
+        let wake = cx.wake;
+        if !self.displaced {
+            let dial = Dial { owner: Owner::Peer(id), renames, down_after, retry_period: period };
+            self.link.tend(cx, &self.endpoint, dial);
+        }
+        self.pulse.tend(cx, &mut self.link, period);
+        cx.wake = wake;
+    }
+
+    pub(crate) fn handle_connected(&mut self, cx: &mut Context, local: IpAddr) {
+        let credentials = cx.settings.peer_credentials.clone();
+        self.link.handle_connected(cx, &self.endpoint, local, &credentials, "cmd");
+        self.link.send(cx, Command::MyId, Expect::Identity);
+    }
+
+    pub(crate) fn handle_reply(
+        &mut self,
+        cx: &mut Context,
+        id: SentinelId,
+        reply: &Reply,
+    ) -> Option<Response> {
+        match (self.link.handle_reply(cx.now)?.0, reply) {
+            (Expect::Pong, _) => {
+                self.pulse.handle_reply(cx, &mut self.link, reply);
+            }
+            // A sentinel too old to know `MYID` answers with an error, and is taken on trust.
+            (Expect::Identity, Reply::Text(actual)) if actual != id.as_str() => self.displace(cx),
+            (Expect::Opinion { group, round }, _) => {
+                return Some(Response {
+                    group,
+                    round,
+                    opinion: Opinion::from_reply(reply).unwrap_or_default(),
+                });
+            }
+            _ => {}
+        }
+        None
+    }
+
+    pub(crate) fn displace(&mut self, cx: &mut Context) {
+        self.displaced = true;
+        self.link.close(cx);
+        cx.store.touch();
+    }
+
+    /// The endpoint, with Redis's port 0 for one that is no longer valid.
+    pub(crate) fn valid_endpoint(&self) -> Endpoint {
+        Endpoint {
+            host: self.endpoint.host.clone(),
+            port: if self.displaced { 0 } else { self.endpoint.port },
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Peers {
+    pub(crate) by_id: BTreeMap<SentinelId, Peer>,
+    /// Sentinels have no renamed commands.
+    pub(crate) renames: Renames,
+}
+
+impl Peers {
+    /// Adds a group's claim on a peer. A peer that is already known keeps its address.
+    pub(crate) fn acquire(&mut self, cx: &Context, id: SentinelId, endpoint: &Endpoint) {
+        let peer = self.by_id.entry(id).or_insert_with(|| Peer {
+            endpoint: endpoint.clone(),
+            displaced: endpoint.port == 0,
+            announced_at: cx.now,
+            link: Link::new(cx.now),
+            pulse: Pulse::new(cx.now),
+            groups: 0,
+        });
+        peer.groups += 1;
+    }
+
+    pub(crate) fn release(&mut self, cx: &mut Context, id: SentinelId) {
+        let peer = self.get_mut(id);
+        peer.groups -= 1;
+        if peer.groups == 0 {
+            peer.link.close(cx);
+            self.by_id.remove(&id);
+        }
+    }
+
+    pub(crate) fn get(&self, id: SentinelId) -> &Peer {
+        self.by_id.get(&id).expect("a group holds a claim on each of its peers")
+    }
+
+    pub(crate) fn get_mut(&mut self, id: SentinelId) -> &mut Peer {
+        self.by_id.get_mut(&id).expect("a group holds a claim on each of its peers")
+    }
+}
