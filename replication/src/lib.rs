@@ -1,3 +1,17 @@
 //! Replication ids, offsets, the backlog and the PSYNC handshake.
 //!
+//! Nothing here has a socket, a file or a clock: bytes come in, and decisions and bytes come out.
+//!
 //! Internal to Picket: this API may change in any release.
+
+mod backlog;
+mod handshake;
+mod history;
+mod position;
+mod transfer;
+
+pub use backlog::Backlog;
+pub use handshake::{Credentials, Greeting, Handshake, HandshakeError, Outcome};
+pub use history::{History, Refusal};
+pub use position::{Offset, Position, ReplicationId};
+pub use transfer::{Framing, Transfer};

@@ -1,0 +1,93 @@
+use proptest::prelude::*;
+
+use super::*;
+use crate::{Dataset, DbIndex, Entry, HashKey, Keyspace, Set, Tuning, UnixMillis};
+
+/// One value of each type and encoding.
+fn samples() -> Vec<Entry> {
+    let tuning = Tuning::tiny();
+    let texts = ["", "-5", "300", "70000", "5000000000", "text", &"long ".repeat(300)];
+    let mut values = Vec::new();
+    for members in ["1 -70000", "a b 1", "a b c d e f g h i j"] {
+        values.push(Set::of(members.split(' '), &tuning).into());
+    }
+    let texts = texts.iter().map(|text| Entry::with_text(b"", text.as_bytes(), None));
+    let values = values.into_iter().map(|value| Entry::with_value(b"", value, Some(UnixMillis(9))));
+    texts.chain(values).enumerate().map(|(n, entry)| entry.renamed(&[n as u8])).collect()
+}
+
+fn file() -> Vec<u8> {
+    let aux = vec![("repl-offset", "12".to_owned())];
+    let header = Header { aux, compress: true, checksum: true, ..Header::default() };
+    let mut writer = Writer::new(Vec::new(), header).unwrap();
+    for entry in samples() {
+        writer.entry(DbIndex(u32::from(entry.key()[0]) % 2), &entry).unwrap();
+    }
+    writer.finish().unwrap()
+}
+
+fn load_bytes(bytes: &[u8], databases: u32) -> Result<Loaded, Error> {
+    let options = LoadOptions { tuning: Tuning::tiny(), ..LoadOptions::default() };
+    load(bytes, Dataset::new(databases, HashKey::default()), &options, drop)
+}
+
+fn problem(bytes: &[u8], databases: u32) -> String {
+    load_bytes(bytes, databases).err().unwrap().problem.to_string()
+}
+
+#[test]
+fn a_file_loads_as_it_was_saved() {
+    let loaded = load_bytes(&file(), 2).unwrap();
+    assert_eq!((loaded.aux("repl-offset"), loaded.size), (Some(&b"12"[..]), file().len() as u64));
+    let mut keyspace = Keyspace::new(2, HashKey::default(), 0);
+    keyspace.replace(loaded.dataset);
+    assert_eq!(keyspace.key_count(), samples().len());
+    for entry in samples() {
+        let found = keyspace.stored(DbIndex(u32::from(entry.key()[0]) % 2), entry.key()).unwrap();
+        assert_eq!((dump(found), found.expiry()), (dump(&entry), entry.expiry()));
+        assert_eq!(found.encoding(), entry.encoding());
+    }
+}
+
+#[test]
+fn a_file_cut_or_changed_at_any_byte_is_refused() {
+    let file = file();
+    for at in 0..file.len() {
+        assert_eq!(problem(&file[..at], 2), "the data ends too early");
+        let mut changed = file.clone();
+        changed[at] ^= 0x40;
+        assert!(load_bytes(&changed, 2).is_err(), "a change at {at} went unnoticed");
+    }
+}
+
+#[test]
+fn what_we_cannot_hold_is_named() {
+    assert_eq!(problem(&file(), 1), "it uses database 1, but 'databases' is 1");
+    assert_eq!(problem(b"REDIS0013", 1), "RDB version 13 is not one that Picket reads (1 to 12)");
+    let module = b"REDIS0009\x07\x01k\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03";
+    assert!(problem(module, 1).contains("'ReJSON-RL'"));
+}
+
+#[test]
+fn a_payload_is_the_one_redis_writes() {
+    let payload = dump(&Entry::with_text(b"", b"10", None));
+    assert_eq!(payload, b"\0\xc0\n\n\0n\x9fWE\x0e\xaec\xbb");
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(2000))]
+
+    /// The checksum is made right again, so that the damage reaches the decoders.
+    #[test]
+    fn a_damaged_payload_is_refused_or_gives_a_sound_value(
+        sample: prop::sample::Index, changes in prop::collection::vec(any::<(prop::sample::Index, u8)>(), 1..3),
+    ) {
+        let mut payload = dump(sample.get(&samples()));
+        payload.truncate(payload.len() - 8);
+        changes.iter().for_each(|(at, byte)| *at.get_mut(&mut payload) = *byte);
+        payload.extend(CRC.checksum(&payload).to_le_bytes());
+        if let Ok(entry) = restore(&payload, b"", None, &Tuning::tiny()) {
+            prop_assert!(restore(&dump(&entry), b"", None, &Tuning::tiny()).is_ok());
+        }
+    }
+}
