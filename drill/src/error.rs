@@ -3,6 +3,7 @@
 use std::fmt;
 use std::io;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::process::ExitStatus;
 use std::time::Duration;
 
@@ -28,6 +29,19 @@ pub enum Error {
     Timeout { what: String, waited: Duration, reason: String },
     #[error("{0}")]
     Invalid(String),
+    #[error("interrupted")]
+    Interrupted,
+    #[error("{cause}\nThe logs are in {}", logs.display())]
+    Aborted { cause: Box<Error>, logs: PathBuf },
+}
+
+impl Error {
+    /// Whether the other end closed the connection.
+    pub fn is_disconnection(&self) -> bool {
+        use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+        matches!(self, Self::Io { source, .. }
+            if matches!(source.kind(), BrokenPipe | ConnectionReset | UnexpectedEof))
+    }
 }
 
 /// `unwrap` and a `main` or test that returns an error all print this, so it is the message too.

@@ -2,64 +2,18 @@
 //!
 //! A node that is dropped by a panic prints the end of its log, so tests unwrap rather than return errors.
 
+pub mod shell;
+pub mod vendor;
+
 use std::fmt::Debug;
-use std::path::PathBuf;
 
 use picket_drill::client::Request;
 use picket_drill::launch::{GroupBuilder, NodeBuilder};
 pub use picket_drill::wait::{self, PATIENCE};
-pub use picket_drill::{Client, Error, Event, Events, Group, Info, Node, Port, Program, Reply};
-
-/// Who made a server or sentinel. Tests that use a peer carry `#[ignore = "needs peers"]`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Vendor {
-    /// The programs of this build.
-    Picket,
-    /// Redis 7.0.
-    Redis70,
-    /// Redis 8.0.
-    Redis80,
-    /// Valkey 8.1.
-    Valkey81,
-}
-
-pub use Vendor::{Picket, Redis70, Redis80, Valkey81};
-
-impl Vendor {
-    /// Its data server.
-    pub fn server(self) -> Program {
-        self.program("server")
-    }
-
-    /// Its sentinel.
-    pub fn sentinel(self) -> Program {
-        self.program("sentinel")
-    }
-
-    /// A peer's `server`, `sentinel` or `cli`, or Picket's `server` or `sentinel`.
-    pub fn program(self, which: &str) -> Program {
-        Program::new(self.path(which))
-    }
-
-    /// Where that program is.
-    pub fn path(self, which: &str) -> PathBuf {
-        let folder = match self {
-            // Cargo builds all of a package's programs into one directory.
-            Picket => {
-                return PathBuf::from(env!("CARGO_BIN_EXE_picket"))
-                    .with_file_name(format!("picket-{which}"));
-            }
-            Redis70 => "redis-7.0",
-            Redis80 => "redis-8.0",
-            Valkey81 => "valkey-8.1",
-        };
-        let peers = std::env::var_os("PICKET_PEERS").map(PathBuf::from);
-        let peers = peers.or_else(|| Some(std::env::home_dir()?.join(".cache/picket/peers")));
-        let path = peers.unwrap_or_default().join(folder).join(format!("redis-{which}"));
-        assert!(path.exists(), "{} is missing: run .ci/install-peers", path.display());
-        path
-    }
-}
+pub use picket_drill::{
+    Client, Dataset, Error, Event, Events, Group, Info, Node, Port, Program, Reply,
+};
+pub use vendor::Vendor::{self, Picket, Redis70, Redis80, Valkey81};
 
 /// A Picket server, to be configured and started.
 pub fn server() -> NodeBuilder {

@@ -29,6 +29,15 @@ impl Info {
         self.get(name)?.split(',').find_map(|pair| pair.strip_prefix(part)?.strip_prefix('='))
     }
 
+    /// What the node says it is, such as `Valkey 8.1.1`.
+    pub fn software(&self) -> String {
+        // The others report a `redis_version` too, for clients that choose commands by it.
+        let named = ["Picket", "Valkey", "Redis"].into_iter().find_map(|name| {
+            Some(format!("{name} {}", self.get(&format!("{}_version", name.to_lowercase()))?))
+        });
+        named.map_or("unknown software".into(), |name| name.replace(char::is_control, " "))
+    }
+
     /// The name of every field.
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.0.keys().map(String::as_str)

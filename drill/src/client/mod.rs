@@ -5,9 +5,12 @@ mod info;
 mod reply;
 
 use std::io::{self, Read, Write};
+use std::mem;
 use std::net::{IpAddr, Shutdown, SocketAddr, TcpStream};
 use std::time::Duration;
 
+use picket_resp::link::Replies;
+use picket_resp::write_command;
 use socket2::{Domain, Socket, Type};
 
 pub use events::{Event, Events};
@@ -17,6 +20,8 @@ pub use reply::Reply;
 use crate::error::Context;
 use crate::wait::PATIENCE;
 use crate::{Error, Result};
+
+const MAX_REPLY_BYTES: usize = 1 << 30;
 
 /// A command: a line to be split at spaces, or a list of arguments to be sent as they are.
 pub trait Request {
@@ -65,7 +70,7 @@ impl<T: Request + ?Sized> Request for &T {
 pub struct Client {
     addr: SocketAddr,
     stream: TcpStream,
-    received: Vec<u8>,
+    replies: Replies,
 }
 
 impl Client {
@@ -90,7 +95,7 @@ impl Client {
             Ok(socket.into())
         };
         let stream = connect().context(format_args!("connect to {addr}"))?;
-        let client = Self { addr, stream, received: Vec::new() };
+        let client = Self { addr, stream, replies: Replies::new(MAX_REPLY_BYTES) };
         client.set_timeout(timeout)?;
         Ok(client)
     }
@@ -130,7 +135,8 @@ impl Client {
         requests: impl IntoIterator<Item = R>,
     ) -> Result<Vec<Reply>> {
         let mut bytes = Vec::new();
-        let count = requests.into_iter().map(|request| encode(&request, &mut bytes)).count();
+        let count =
+            requests.into_iter().map(|request| write_command(&mut bytes, &request.words())).count();
         self.send_raw(&bytes)?;
         (0..count).map(|_| self.receive()).collect()
     }
@@ -144,7 +150,7 @@ impl Client {
     /// Sends a command without waiting for its reply.
     pub fn send(&mut self, request: impl Request) -> Result<()> {
         let mut bytes = Vec::new();
-        encode(&request, &mut bytes);
+        write_command(&mut bytes, &request.words());
         self.send_raw(&bytes)
     }
 
@@ -153,42 +159,40 @@ impl Client {
         self.stream.write_all(bytes).context(format_args!("write to {}", self.addr))
     }
 
-    /// Reads the next reply or pushed message. After a timeout it can be called again.
+    /// Reads the next reply or pushed message, in RESP2. After a timeout it can be called again.
     pub fn receive(&mut self) -> Result<Reply> {
         loop {
-            let decoded = reply::decode(&self.received)
-                .context(format_args!("understand the reply of {}", self.addr))?;
-            if let Some((reply, length)) = decoded {
-                self.received.drain(..length);
-                return Ok(reply);
+            let frame = self.replies.next_frame().map_err(io::Error::other);
+            match frame.context(format_args!("understand {}", self.addr))? {
+                Some(frame) => return Ok(frame.into()),
+                None => self.fill()?,
             }
-            self.fill()?;
         }
     }
 
     /// Reads exactly `length` bytes, undecoded.
     pub fn receive_raw(&mut self, length: usize) -> Result<Vec<u8>> {
-        while self.received.len() < length {
+        while self.buffered().len() < length {
             self.fill()?;
         }
-        Ok(self.received.drain(..length).collect())
+        let mut taken = mem::replace(&mut self.replies, Replies::new(MAX_REPLY_BYTES));
+        *self.replies.read_buffer() = taken.read_buffer().split_off(length);
+        Ok(mem::take(taken.read_buffer()))
     }
 
     /// What has arrived but has not been returned yet.
-    pub fn buffered(&self) -> &[u8] {
-        &self.received
+    pub fn buffered(&mut self) -> &[u8] {
+        self.replies.read_buffer()
     }
 
     /// Reads until the other end closes the connection, and returns what came first, undecoded.
     pub fn receive_until_closed(&mut self) -> Result<Vec<u8>> {
-        use io::ErrorKind::{ConnectionReset, UnexpectedEof};
         loop {
             match self.fill() {
                 Ok(()) => {}
-                Err(Error::Io { source, .. })
-                    if matches!(source.kind(), UnexpectedEof | ConnectionReset) =>
-                {
-                    return Ok(std::mem::take(&mut self.received));
+                Err(error) if error.is_disconnection() => {
+                    let length = self.buffered().len();
+                    return self.receive_raw(length);
                 }
                 Err(error) => return Err(error),
             }
@@ -225,17 +229,7 @@ impl Client {
             };
         };
         let length = outcome.context(format_args!("read from {}", self.addr))?;
-        self.received.extend_from_slice(&chunk[..length]);
+        self.replies.read_buffer().extend_from_slice(&chunk[..length]);
         Ok(())
-    }
-}
-
-fn encode(request: &impl Request, out: &mut Vec<u8>) {
-    let words = request.words();
-    out.extend_from_slice(format!("*{}\r\n", words.len()).as_bytes());
-    for word in words {
-        out.extend_from_slice(format!("${}\r\n", word.len()).as_bytes());
-        out.extend_from_slice(word);
-        out.extend_from_slice(b"\r\n");
     }
 }

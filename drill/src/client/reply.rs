@@ -1,8 +1,8 @@
 //! Replies, in a form that is easy to compare and take apart.
 
-use std::{fmt, io};
+use std::fmt;
 
-use redis_protocol::resp2::types::OwnedFrame;
+use picket_resp::link::Frame;
 
 /// What a server or sentinel answered.
 ///
@@ -73,21 +73,16 @@ impl Reply {
     }
 }
 
-/// The first reply in `bytes` and its length, or `None` if it is not all there yet.
-pub(super) fn decode(bytes: &[u8]) -> io::Result<Option<(Reply, usize)>> {
-    let decoded = redis_protocol::resp2::decode::decode(bytes)
-        .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error.to_string()))?;
-    Ok(decoded.map(|(frame, length)| (convert(frame), length)))
-}
-
-fn convert(frame: OwnedFrame) -> Reply {
-    match frame {
-        OwnedFrame::Null => Reply::Nil,
-        OwnedFrame::SimpleString(text) => Reply::Status(String::from_utf8_lossy(&text).into()),
-        OwnedFrame::Error(message) => Reply::Error(message),
-        OwnedFrame::Integer(value) => Reply::Integer(value),
-        OwnedFrame::BulkString(bytes) => Reply::Bulk(bytes),
-        OwnedFrame::Array(items) => Reply::Array(items.into_iter().map(convert).collect()),
+impl From<Frame> for Reply {
+    fn from(frame: Frame) -> Self {
+        match frame {
+            Frame::Null => Self::Nil,
+            Frame::SimpleString(text) => Self::Status(String::from_utf8_lossy(&text).into()),
+            Frame::Error(message) => Self::Error(message),
+            Frame::Integer(value) => Self::Integer(value),
+            Frame::BulkString(bytes) => Self::Bulk(bytes),
+            Frame::Array(items) => Self::Array(items.into_iter().map(Self::from).collect()),
+        }
     }
 }
 

@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::node::quote;
-use super::{Node, NodeBuilder, NodeKind, Port, Program, Workdir};
+use super::{Node, NodeBuilder, Port, Program, Workdir, quote};
+use crate::plan::Host;
 use crate::wait::{self, PATIENCE};
 use crate::{Error, Result};
 
@@ -124,14 +124,11 @@ impl GroupBuilder {
 
     /// Starts the group on free ports of 127.0.0.1 and waits until it has settled.
     pub fn start(self) -> Result<Group> {
-        self.start_at(|_, _| Port::any().map(Placement::from))
+        self.start_at(|_| Port::any().map(Placement::from))
     }
 
-    /// As [`start`](Self::start), but `place` says where each node lives, given its kind and index.
-    pub fn start_at(
-        self,
-        place: impl FnMut(NodeKind, usize) -> Result<Placement>,
-    ) -> Result<Group> {
+    /// As [`start`](Self::start), but `place` says where each node lives.
+    pub fn start_at(self, place: impl FnMut(Host) -> Result<Placement>) -> Result<Group> {
         let mut group = self.prepare(place)?;
         group.servers.iter_mut().try_for_each(Node::start)?;
         // A Redis sentinel that misses a replica in its first INFO asks again only ten seconds later.
@@ -141,30 +138,29 @@ impl GroupBuilder {
         Ok(group)
     }
 
-    fn prepare(self, mut place: impl FnMut(NodeKind, usize) -> Result<Placement>) -> Result<Group> {
+    fn prepare(self, mut place: impl FnMut(Host) -> Result<Placement>) -> Result<Group> {
         let workdir = self.workdir.clone().map_or_else(|| Workdir::new().map(Arc::new), Ok)?;
-        let mut builder = |kind, index: usize| -> Result<NodeBuilder> {
-            let (word, programs, begin): (_, _, fn(&Program) -> NodeBuilder) = match kind {
-                NodeKind::Server => ("server", &self.server_programs, Node::server),
-                NodeKind::Sentinel => ("sentinel", &self.sentinel_programs, Node::sentinel),
-            };
-            let program = programs.iter().cycle().nth(index);
-            let program = program.ok_or_else(|| Error::Invalid(format!("no {word} program")))?;
-            let Placement { port, announce } = place(kind, index)?;
-            let node = begin(program).name(format!("{word}-{}", index + 1));
-            Ok(announce.into_iter().fold(node.workdir(&workdir).port(port), NodeBuilder::announce))
+        let mut put = |host: Host, node: NodeBuilder| -> Result<NodeBuilder> {
+            let Placement { port, announce } = place(host)?;
+            let node = node.name(host.to_string()).workdir(&workdir).port(port);
+            Ok(announce.into_iter().fold(node, NodeBuilder::announce))
+        };
+        let in_turn = |programs: &[Program], index| {
+            let program = programs.iter().cycle().nth(index).cloned();
+            program.ok_or_else(|| Error::Invalid("the list of programs is empty".into()))
         };
 
-        let mut servers: Vec<Node> = Vec::new();
+        let (mut servers, mut sentinels) = (Vec::new(), Vec::new());
         for index in 0..=self.replicas {
-            let node = builder(NodeKind::Server, index)?;
+            let node = Node::server(&in_turn(&self.server_programs, index)?);
+            let node = put(Host::Server(index), node)?;
             servers.push(self.configure_server(node, index, servers.first()).prepare()?);
         }
-        let sentinel = |index| {
-            self.configure_sentinel(builder(NodeKind::Sentinel, index)?, servers[0].addr())
-                .prepare()
-        };
-        let sentinels = (0..self.sentinels).map(sentinel).collect::<Result<_>>()?;
+        for index in 0..self.sentinels {
+            let node = Node::sentinel(&in_turn(&self.sentinel_programs, index)?);
+            let node = put(Host::Sentinel(index), node)?;
+            sentinels.push(self.configure_sentinel(node, servers[0].addr()).prepare()?);
+        }
         Ok(Group { sentinels, servers, name: self.name })
     }
 
@@ -238,6 +234,22 @@ impl Group {
     /// The servers, then the sentinels.
     pub fn nodes_mut(&mut self) -> impl Iterator<Item = &mut Node> {
         self.servers.iter_mut().chain(&mut self.sentinels)
+    }
+
+    /// The servers, then the sentinels, each with the name that drills know it by.
+    pub fn hosts(&self) -> impl Iterator<Item = (Host, &Node)> {
+        let servers = (0..).map(Host::Server).zip(&self.servers);
+        servers.chain((0..).map(Host::Sentinel).zip(&self.sentinels))
+    }
+
+    /// The node that drills know by this name.
+    pub fn node_mut(&mut self, host: Host) -> Result<&mut Node> {
+        let node = match host {
+            Host::Server(index) => self.servers.get_mut(index),
+            Host::Sentinel(index) => self.sentinels.get_mut(index),
+            Host::Client(_) | Host::App => None,
+        };
+        node.ok_or_else(|| Error::Invalid(format!("{host} is not a node of the group")))
     }
 
     /// The sentinels' addresses, as a client is given them.

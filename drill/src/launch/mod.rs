@@ -13,8 +13,13 @@ mod settled;
 mod workdir;
 
 pub use group::{Group, GroupBuilder, Placement};
-pub use node::{Node, NodeBuilder, NodeKind, NodeState};
+pub use node::{Dialer, Node, NodeBuilder, NodeKind, NodeState};
 pub use port::Port;
 pub use process::Process;
 pub use program::Program;
 pub use workdir::Workdir;
+
+/// `word` as one word of a config file.
+fn quote(word: &str) -> String {
+    picket_resp::words::quote(word.as_bytes())
+}

@@ -56,6 +56,11 @@ impl Process {
         Ok(())
     }
 
+    /// Sends `SIGTERM` to the program and its children.
+    pub fn terminate_all(&self) -> io::Result<()> {
+        Ok(killpg(pid(&self.watchdog), Signal::SIGTERM)?)
+    }
+
     /// Freezes the program and its children.
     pub fn stop(&self) -> io::Result<()> {
         killpg(pid(&self.watchdog), Signal::SIGSTOP)?;

@@ -96,7 +96,8 @@ impl Group {
         for (node, role) in servers.chain(peers.map(|node| (node, "sentinel"))) {
             let describes = |record: &&Reply| {
                 address(record.field("ip"), record.field("port")) == Some(node.addr())
-                    && record.field("runid").is_some_and(|id| !id.is_empty())
+                    // Redis may ask a new master for its id only some seconds after a switch.
+                    && (role == "master" || record.field("runid").is_some_and(|id| !id.is_empty()))
             };
             match records.iter().find(describes).and_then(|record| record.field("flags")) {
                 // `master_down` is a peer's last word on an earlier master, and lingers harmlessly.

@@ -35,6 +35,12 @@ impl Workdir {
         &self.path
     }
 
+    /// Whether anything has been logged in it.
+    pub(crate) fn holds_logs(&self) -> bool {
+        let mut files = fs::read_dir(&self.path).into_iter().flatten().flatten();
+        files.any(|file| file.metadata().is_ok_and(|file| file.is_file() && file.len() > 0))
+    }
+
     /// Leaves the directory in place for good.
     pub fn keep(&self) -> &Path {
         self.kept.store(true, Ordering::Relaxed);

@@ -1,0 +1,58 @@
+//! The subcommands, and what they share.
+
+mod drill;
+mod programs;
+mod screen;
+mod up;
+
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use clap::{Parser, Subcommand};
+use picket_drill::report::text::printable;
+use picket_drill::{Error, Result};
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+/// The exit status of a command that could not do its job. It is also clap's for a bad flag.
+const COULD_NOT_RUN: u8 = 2;
+
+/// A Redis-compatible server and Sentinel, with failover drills.
+#[derive(Debug, Parser)]
+#[command(name = "picket", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Start a master, replicas and sentinels on this machine, until Ctrl-C
+    Up(up::Options),
+    /// Rehearse failures on a real group, and judge what its clients saw
+    #[command(after_help = drill::AFTER_HELP)]
+    Drill(drill::Options),
+}
+
+pub(crate) fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Up(options) => up::run(&options),
+        Command::Drill(options) => drill::run(&options),
+    };
+    outcome.unwrap_or_else(|error| {
+        screen::complain(&printable(&error.to_string()));
+        ExitCode::from(COULD_NOT_RUN)
+    })
+}
+
+/// A flag that Ctrl-C or `SIGTERM` raises. A second one ends the process at once.
+fn interrupt_flag() -> Result<Arc<AtomicBool>> {
+    let flag = Arc::default();
+    for signal in [SIGINT, SIGTERM] {
+        let status = COULD_NOT_RUN.into();
+        signal_hook::flag::register_conditional_shutdown(signal, status, Arc::clone(&flag))
+            .and_then(|_| signal_hook::flag::register(signal, Arc::clone(&flag)))
+            .map_err(|source| Error::Io { action: "handle signals".into(), source })?;
+    }
+    Ok(flag)
+}
