@@ -98,6 +98,12 @@ fn each_kind_of_mistake_gets_its_line_and_a_way_out() {
 }
 
 #[test]
+fn blanks_that_are_not_spaces_are_named() {
+    assert!(mistake("steps:\n\t- heal").contains("(indent with spaces)"));
+    assert!(mistake("name:\u{a0}x\nsteps: [heal]").contains("(line 1 has a non-breaking"));
+}
+
+#[test]
 fn files_saved_on_windows_read_the_same() {
     let text = "name: caf\u{e9}\nsteps:\n  - kill: master\n";
     let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));

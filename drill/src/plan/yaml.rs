@@ -39,10 +39,12 @@ pub(super) fn read<T>(
 fn point_at(text: &str, origin: &str, location: &Location, message: &str) -> String {
     let (line, column) = (location.line(), location.column());
     let source = text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
-    let hint = match source.chars().take_while(|c| c.is_whitespace()).find(|&c| c != ' ') {
-        Some('\t') => " (indent with spaces, not tabs)",
-        Some(_) => " (this line is indented with something other than plain spaces)",
-        None => "",
+    // These look like spaces, and the parser may stumble over one only lines later.
+    let odd_space = text.lines().take(line).position(|line| line.contains(['\u{a0}', '\u{3000}']));
+    let hint = match odd_space {
+        Some(index) => format!(" (line {} has a non-breaking or wide space)", index + 1),
+        None if source.trim_start_matches(' ').starts_with('\t') => " (indent with spaces)".into(),
+        None => String::new(),
     };
     let source = source.replace(char::is_control, " ");
     format!("{origin}:{line}:{column}: {message}{hint}\n    {source}\n    {:>column$}", "^")
