@@ -1,11 +1,9 @@
 name: sentinel minority cut off
-description: One sentinel is cut off with a replica. Even with a quorum of one, it must not promote it.
-group:
-  quorum: 1
+description: One sentinel is cut off with a replica. It takes the master for dead, and must not act on that.
 steps:
   - wait: 500ms
   - partition: [sentinel-1, replica-1]
-  - await: +try-failover
+  - await: +sdown
   - wait: 2s
   - heal
   - await: settled

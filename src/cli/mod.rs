@@ -56,3 +56,13 @@ fn interrupt_flag() -> Result<Arc<AtomicBool>> {
     }
     Ok(flag)
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn no_two_flags_collide() {
+        super::Cli::command().debug_assert();
+    }
+}

@@ -10,10 +10,10 @@ use picket_drill::{Error, Program, Result};
 pub(super) struct Programs {
     /// The server to run, such as redis-server; give several for a mix [default: Picket's]
     #[arg(long = "server", value_name = "PATH")]
-    servers: Vec<PathBuf>,
+    server_paths: Vec<PathBuf>,
     /// The sentinel to run, such as redis-sentinel; give several for a mix [default: Picket's]
     #[arg(long = "sentinel", value_name = "PATH")]
-    sentinels: Vec<PathBuf>,
+    sentinel_paths: Vec<PathBuf>,
     /// An extra line for every server's config, such as "appendonly yes"
     #[arg(long, value_name = "LINE")]
     pub(super) server_config: Vec<String>,
@@ -25,12 +25,12 @@ pub(super) struct Programs {
 impl Programs {
     /// What the servers run in turn. There is at least one.
     pub(super) fn servers(&self) -> Result<Vec<Program>> {
-        given_or_ours(&self.servers, "server")
+        given_or_ours(&self.server_paths, "server")
     }
 
     /// What the sentinels run in turn. There is at least one.
     pub(super) fn sentinels(&self) -> Result<Vec<Program>> {
-        given_or_ours(&self.sentinels, "sentinel")
+        given_or_ours(&self.sentinel_paths, "sentinel")
     }
 }
 

@@ -91,11 +91,15 @@ impl Pen<'_> {
     fn step_labels(&mut self) -> Vec<(f64, f64, String)> {
         let mut taken_until: Vec<f64> = Vec::new();
         let mut pins = Vec::new();
-        for entry in &self.report.evidence.entries {
-            let Happening::Fault { verb, text, .. } = &entry.what else { continue };
-            let x = self.x(entry.at);
-            let fits = |text: &&str| x + text_width(text) < WIDTH && text.len() < 56;
-            let label = [text.as_str(), verb].into_iter().find(fits);
+        let faults = self.report.evidence.entries.iter().filter_map(|entry| match &entry.what {
+            Happening::Fault { verb, text, .. } => Some((entry.at, *verb, text.as_str())),
+            _ => None,
+        });
+        let room = WIDTH / faults.clone().count() as f64 * 2.0;
+        for (at, verb, text) in faults {
+            let x = self.x(at);
+            let fits = |text: &&str| text_width(text) < room.min(WIDTH - x);
+            let label = [text, verb].into_iter().find(fits);
             let row = taken_until.iter().position(|&until| until < x).unwrap_or(taken_until.len());
             let row = row.min(MAX_STEP_ROWS);
             let y = row as f64 * STEP_ROW;
@@ -104,7 +108,7 @@ impl Pen<'_> {
                 taken_until[row] = x + text_width(label);
                 self.label("step", x + 4.0, y + STEP_ROW / 2.0, label);
             }
-            pins.push((x, y + 2.0, format!("{}: {text}", seconds(entry.at))));
+            pins.push((x, y + 2.0, format!("{}: {text}", seconds(at))));
         }
         self.y = taken_until.len() as f64 * STEP_ROW + LANE_GAP;
         pins
@@ -174,13 +178,15 @@ impl Pen<'_> {
             }
         }
         for session in self.report.sessions.iter().filter(|session| session.client == client) {
-            // Its caption must end before any damage begins.
-            let damage =
-                runs.iter().map(|(run, _)| run.start).find(|at| session.during.contains(at));
-            let (start, end) = (session.during.start, session.during.end);
-            let caption = format!("writes to {}", Host::Server(session.server));
-            self.span("session", start..damage.unwrap_or(end), &caption);
-            damage.into_iter().for_each(|at| self.span("session", at..end, ""));
+            // Its caption goes before the damage or after it, wherever there is more room.
+            let Range { start, end } = session.during;
+            let inside =
+                || runs.iter().map(|(run, _)| run).filter(|r| r.end > start && r.start < end);
+            let before = inside().next().map_or(end, |run| run.start.max(start));
+            let after = inside().next_back().map_or(end, |run| run.end.min(end));
+            let clear = if before - start >= end - after { start..before } else { after..end };
+            self.span("session", start..end, "");
+            self.span("session", clear, &format!("writes to {}", Host::Server(session.server)));
         }
         for (run, count) in runs {
             self.span("lost", run, &counted(count, self.damage_noun()));

@@ -107,16 +107,11 @@ impl fmt::Display for Entry {
 
 impl fmt::Display for Summary<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{}: {} of {} passed",
-            self.name,
-            self.passed(),
-            counted(self.runs as u64, "run")
-        )?;
         if self.runs == 1 {
-            return Ok(());
+            let verdict = if self.passed() == 1 { "PASSED" } else { "FAILED" };
+            return write!(f, "{verdict} {}", self.name);
         }
+        write!(f, "{}: {} of {} runs passed", self.name, self.passed(), self.runs)?;
         let heading = ("", Percentiles::<u64>::NAMES.map(String::from));
         for (label, values) in [heading].into_iter().chain(self.rows()) {
             write!(f, "\n  {label:<16}")?;
