@@ -2,6 +2,7 @@
 //!
 //! Internal to Picket: this API may change in any release.
 
+pub mod acl;
 pub mod config;
 pub mod files;
 pub mod glob;
@@ -11,6 +12,7 @@ pub mod process;
 pub mod pubsub;
 pub mod spelling;
 pub mod text;
+pub mod tls;
 
 /// Picket's own version.
 pub const PICKET_VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -11,6 +11,7 @@ use std::{fmt, io};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
+use tokio_rustls::TlsStream;
 
 /// One end of a connection.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -47,6 +48,8 @@ impl fmt::Display for Endpoint {
 pub enum Stream {
     Tcp(TcpStream),
     Unix(UnixStream),
+    /// Buffers what is written, so a write must be followed by a flush.
+    Tls(Box<TlsStream<TcpStream>>),
 }
 
 /// Evaluates the same expression for whichever transport is inside.
@@ -55,6 +58,7 @@ macro_rules! with_transport {
         match $stream {
             Stream::Tcp($inner) => $body,
             Stream::Unix($inner) => $body,
+            Stream::Tls($inner) => $body,
         }
     };
 }
@@ -87,6 +91,7 @@ impl AsFd for Stream {
         match self {
             Self::Tcp(stream) => stream.as_fd(),
             Self::Unix(stream) => stream.as_fd(),
+            Self::Tls(stream) => stream.get_ref().0.as_fd(),
         }
     }
 }
