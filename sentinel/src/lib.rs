@@ -1,3 +1,123 @@
 //! Picket's Sentinel: its sockets, files, scripts and commands.
 //!
+//! Every decision is `picket_sentinel_core`'s. This crate turns what happens into the core's inputs
+//! and carries out its effects, on one thread. Only stores and name lookups run on others.
+//!
 //! Internal to Picket: this API may change in any release.
+
+mod app;
+mod client;
+mod commands;
+mod config;
+mod link;
+mod script;
+mod serve;
+mod storage;
+
+use std::error::Error;
+use std::ffi::OsString;
+use std::process::ExitCode;
+use std::{env, path};
+
+use picket_daemon::acl::Acl;
+use picket_daemon::config::Invocation;
+use picket_daemon::process::{self, Detached};
+use picket_daemon::tls::Tls;
+use picket_daemon::{PICKET_VERSION, REDIS_VERSION, log};
+use picket_sentinel_core::State;
+
+use crate::config::Config;
+use crate::storage::Storage;
+
+const USAGE: &str = "\
+Usage: picket-sentinel [FILE] [--directive value ...]
+
+Supervises Redis, Valkey or Picket servers, and fails them over.
+FILE is a sentinel.conf; `-` reads one from standard input.
+
+  picket-sentinel /etc/redis/sentinel.conf
+  picket-sentinel --port 26379 --sentinel monitor mymaster 127.0.0.1 6379 2";
+
+/// Runs a sentinel until it is told to stop. `args` do not include the program's name.
+pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
+    let args: Vec<OsString> = args.into_iter().collect();
+    match args.first().map(|first| first.to_str().unwrap_or_default()) {
+        None => {
+            eprintln!("{USAGE}");
+            return ExitCode::FAILURE;
+        }
+        Some("-h" | "--help") => println!("{USAGE}"),
+        Some("-v" | "--version") => {
+            println!("Picket sentinel v={PICKET_VERSION} redis_version={REDIS_VERSION}");
+        }
+        Some(_) => {
+            if let Err(error) = run(without_mode_flag(args)) {
+                eprintln!("picket-sentinel: {error}");
+                return ExitCode::FAILURE;
+            }
+        }
+    }
+    ExitCode::SUCCESS
+}
+
+/// Drops a `--sentinel` with no value, which is how `redis-server` is told to be a sentinel.
+fn without_mode_flag(args: Vec<OsString>) -> Vec<OsString> {
+    let is_value = |arg: &OsString| arg.to_str().is_some_and(config::is_sentinel_option);
+    let is_mode_flag =
+        |at: usize| args[at] == "--sentinel" && !args.get(at + 1).is_some_and(is_value);
+    (0..args.len()).filter(|&at| !is_mode_flag(at)).map(|at| args[at].clone()).collect()
+}
+
+/// All that was read from files, checked and ready to run.
+struct Setup {
+    config: Config,
+    state: State,
+    storage: Storage,
+    acl: Acl,
+    tls: Option<Tls>,
+}
+
+fn run(args: Vec<OsString>) -> Result<(), Box<dyn Error>> {
+    let started_in = env::current_dir();
+    let setup = load(Invocation::read(args)?)?;
+    let config = &setup.config;
+    log::init(config.logfile.as_deref(), config.options.loglevel, log::Role::Sentinel)
+        .map_err(|error| format!("cannot open the logfile: {error}"))?;
+    // Only now, so that the user sees a mistake in the configuration.
+    if config.daemonize {
+        let dir = env::current_dir()?;
+        env::set_current_dir(started_in?)?;
+        if process::daemonize()? == Detached::Parent {
+            return Ok(());
+        }
+        env::set_current_dir(dir)?;
+    }
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = tokio::task::LocalSet::new().block_on(&runtime, serve::serve(setup));
+    // A name lookup cannot be cancelled, and is not worth waiting for.
+    runtime.shutdown_background();
+    outcome.inspect_err(|error| tracing::warn!("{error}"))
+}
+
+/// Enters the working directory, which is where the state file and relative paths are.
+fn load(invocation: Invocation) -> Result<Setup, Box<dyn Error>> {
+    let Invocation { file, directives } = invocation;
+    let started_in = path::absolute(".").unwrap_or_default();
+    let first_look = Config::parse(&directives)?;
+    for (dir, directive) in &first_look.dirs {
+        env::set_current_dir(dir)
+            .map_err(|error| directive.error(format!("{}: {error}", dir.display())))?;
+    }
+    let (storage, directives) = Storage::open(file, &first_look, directives, &started_in)?;
+    let config = Config::parse(&directives)?;
+    let mut state = config::parse_state(&directives)?;
+    storage.restore_histories(&mut state);
+
+    let mut acl = Acl::new(commands::catalogue());
+    acl.set_pubsub_default(config.acl_all_channels);
+    acl.set_log_max_len(config.acl_log_max_len);
+    acl.set_requirepass(&config.options.requirepass);
+    acl.declare(&config.users, config.acl_file.clone())?;
+    let tls = config.options.tls.is_used().then(|| Tls::new(&config.options.tls)).transpose()?;
+    Ok(Setup { config, state, storage, acl, tls })
+}

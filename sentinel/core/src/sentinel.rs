@@ -101,14 +101,18 @@ impl Sentinel {
                     .map(|group| group.id)
                 {
                     Some(id) => {
-                        self.update(id, |group, cx, _| group.handle_question(cx, ticket, &question));
+                        self.update(id, |group, cx, _| {
+                            group.handle_question(cx, ticket, &question);
+                        });
                     }
                     None => cx.effect(Effect::Answer(ticket, Answer::Opinion(Opinion::default()))),
                 }
             }
             Input::Failover(ticket, order) => match self.by_name.get(order.group.as_str()) {
                 Some(&id) => {
-                    self.update(id, |group, cx, peers| group.handle_order(cx, peers, ticket, order));
+                    self.update(id, |group, cx, peers| {
+                        group.handle_order(cx, peers, ticket, order);
+                    });
                 }
                 None => {
                     cx.effect(Effect::Answer(ticket, Answer::Failover(Err(Refusal::NoSuchGroup))));

@@ -1,0 +1,90 @@
+//! The life of the process: listening, keeping time, and stopping.
+
+use std::error::Error;
+use std::path::Path;
+use std::time::Duration;
+
+use picket_daemon::PICKET_VERSION;
+use picket_daemon::net::Listener;
+use picket_daemon::process::{self, PidFile, Signals};
+use picket_sentinel_core::Input;
+use tokio::task::spawn_local;
+use tokio::time::{sleep, sleep_until, timeout};
+
+use crate::app::{App, Shared};
+use crate::{Setup, client};
+
+/// Descriptors wanted beyond `maxclients`: seven per group of three servers, for thousands of groups.
+const FILES_FOR_LINKS: u64 = 50_000;
+/// How long a shutdown waits for the last store.
+const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(5);
+
+pub(crate) async fn serve(setup: Setup) -> Result<(), Box<dyn Error>> {
+    let config = &setup.config;
+    let mut signals = Signals::install()?;
+    tracing::info!("Picket sentinel {PICKET_VERSION} is starting, PID: {}", std::process::id());
+    for warning in config.warnings() {
+        tracing::warn!("{warning}");
+    }
+    process::raise_open_files(config.max_clients as u64 + FILES_FOR_LINKS);
+
+    let mut plain = Listener::tcp(&config.bind, config.port, config.tcp_backlog)?;
+    plain.extend(
+        config
+            .unix_socket
+            .as_deref()
+            .map(|path| Listener::unix(path, config.unix_socket_mode))
+            .transpose()?,
+    );
+    let secure = Listener::tcp(&config.bind, config.options.tls.port, config.tcp_backlog)?;
+    if plain.is_empty() && secure.is_empty() {
+        return Err("configured to listen nowhere: set port, tls-port or unixsocket".into());
+    }
+    let default_pid_file = config.daemonize.then_some(Path::new("/var/run/redis.pid"));
+    let _pid_file = config.pid_file.as_deref().or(default_pid_file).and_then(PidFile::create);
+
+    let app = App::start(setup)?;
+    let listeners = plain
+        .into_iter()
+        .map(|listener| (listener, false))
+        .chain(secure.into_iter().map(|listener| (listener, true)));
+    for (listener, is_tls) in listeners {
+        let app = app.clone();
+        spawn_local(async move {
+            loop {
+                spawn_local(client::serve(app.clone(), listener.accept().await, is_tls));
+            }
+        });
+    }
+    tracing::info!("Ready to accept connections");
+
+    let stop = app.borrow().stop.clone();
+    tokio::select! {
+        () = keep_time(&app) => {}
+        signal = signals.next() => tracing::warn!("Received {signal}, shutting down"),
+        () = stop.notified() => tracing::warn!("User requested shutdown"),
+    }
+    app.borrow_mut().shut_down();
+    let settled = async {
+        // At least once, so that an unpause reaches its socket.
+        sleep(Duration::from_millis(5)).await;
+        while app.borrow().is_storing {
+            sleep(Duration::from_millis(1)).await;
+        }
+    };
+    _ = timeout(SHUTDOWN_PATIENCE, settled).await;
+    tracing::warn!("Sentinel is now ready to exit, bye bye...");
+    Ok(())
+}
+
+/// Ticks the core whenever it asked to be woken.
+async fn keep_time(app: &Shared) {
+    let rearm = app.borrow().rearm.clone();
+    loop {
+        let deadline = app.borrow_mut().arm();
+        tokio::select! {
+            () = sleep_until(deadline) => app.borrow_mut().handle(Input::Tick),
+            () = rearm.notified() => {}
+        }
+    }
+}

@@ -1,0 +1,254 @@
+//! Where the state is kept: in the config file as Redis keeps it, or else in a file of its own.
+
+mod state_file;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use nix::unistd::{AccessFlags, access};
+use picket_daemon::config::{ConfigError, Directive, Origin, Rewrite, format_line};
+use picket_daemon::{files, text};
+use picket_sentinel_core::{Epoch, HistoryId, State};
+
+use crate::config::{Config, Entry, Options, key_of, render};
+
+/// Starts a line of ours that Redis, which refuses unknown directives, reads as a comment. The rest
+/// is a group, its config epoch, and its master's replication id as of that epoch.
+const HISTORY_PREFIX: &str = "# picket-history-v1 ";
+
+/// All that one store writes.
+pub(crate) struct Snapshot {
+    pub(crate) state: State,
+    pub(crate) options: Options,
+    /// The `user` lines, if they have changed since the start.
+    pub(crate) users: Option<Vec<String>>,
+}
+
+pub(crate) struct Storage {
+    config_file: Option<PathBuf>,
+    state_file: PathBuf,
+    /// With `sentinel state-file`, the config is never written.
+    prefers_state_file: bool,
+    /// The settings that the configuration names, each with whether it does so outside the config
+    /// file, where a rewrite cannot remove the line and so must override it.
+    named: HashMap<String, bool>,
+    /// The configuration's lines that the state file can override, as they now stand on disk.
+    base: Vec<String>,
+    /// Top-level settings that an earlier run put in the state file.
+    carried: Vec<Entry>,
+    histories: Vec<String>,
+    last_complaint: Option<String>,
+}
+
+impl Storage {
+    /// Returns the directives to start from: the configuration's, with any state file's laid over them.
+    pub(crate) fn open(
+        config_file: Option<PathBuf>,
+        config: &Config,
+        directives: Vec<Directive>,
+        started_in: &Path,
+    ) -> Result<(Self, Vec<Directive>), ConfigError> {
+        let port = if config.port == 0 { config.options.tls.port } else { config.port };
+        let state_file = config
+            .state_file
+            .clone()
+            .unwrap_or_else(|| format!("picket-sentinel-{port}.state").into());
+        let mut named = HashMap::new();
+        for directive in &directives {
+            let in_config_file = matches!(&directive.origin, Origin::Line(file, _) if Some(started_in.join(file)) == config_file);
+            *named.entry(key(directive)).or_insert(false) |= !in_config_file;
+        }
+        let base =
+            directives.iter().filter(|directive| can_change(&key(directive))).map(line).collect();
+        let histories = [config_file.as_ref(), Some(&state_file)]
+            .into_iter()
+            .flatten()
+            .flat_map(|file| history_lines(file))
+            .collect();
+        let (directives, carried) = state_file::lay_over(&state_file, directives)?;
+        let prefers_state_file = config.state_file.is_some();
+        Ok((
+            Self {
+                config_file,
+                state_file,
+                prefers_state_file,
+                named,
+                base,
+                carried,
+                histories,
+                last_complaint: None,
+            },
+            directives,
+        ))
+    }
+
+    pub(crate) fn config_file(&self) -> Option<&Path> {
+        self.config_file.as_deref()
+    }
+
+    /// A line from another epoch was left behind by Redis, which keeps comments, and says nothing.
+    pub(crate) fn restore_histories(&self, state: &mut State) {
+        let parse = |line: &'_ String| {
+            let mut words = line.split(' ');
+            Some((
+                (words.next()?.to_owned(), words.next().and_then(Epoch::parse)?.get()),
+                HistoryId::parse(words.next()?)?,
+            ))
+        };
+        let histories: HashMap<_, _> = self.histories.iter().filter_map(parse).collect();
+        for group in &mut state.groups {
+            group.history =
+                histories.get(&(group.name.to_string(), group.config_epoch.get())).copied();
+        }
+    }
+
+    /// Writes the snapshot durably. Each change of fortune is logged once.
+    pub(crate) fn save(&mut self, snapshot: &Snapshot) -> io::Result<()> {
+        let outcome = self.write(snapshot);
+        let complaint = match &outcome {
+            Ok(None) => None,
+            Ok(Some(cause)) => Some(format!(
+                "The config file cannot be written ({cause}), so state goes to {}",
+                self.state_file.display()
+            )),
+            Err(error) => Some(format!("No vote can be cast, because {error}")),
+        };
+        if complaint != self.last_complaint {
+            tracing::warn!(
+                "{}",
+                complaint.as_deref().unwrap_or("State is being saved as usual again")
+            );
+            self.last_complaint = complaint;
+        }
+        outcome.map(drop)
+    }
+
+    /// Returns why the config file was passed over, if it had to be.
+    fn write(&mut self, snapshot: &Snapshot) -> io::Result<Option<io::Error>> {
+        let entries = self.entries(snapshot);
+        let histories: String = snapshot
+            .state
+            .groups
+            .iter()
+            .filter_map(|group| {
+                Some(format!(
+                    "{HISTORY_PREFIX}{} {} {}\n",
+                    group.name, group.config_epoch, group.history?
+                ))
+            })
+            .collect();
+        let mut obstacle = None;
+        if let Some(path) = self.config_file.clone().filter(|_| !self.prefers_state_file) {
+            // One that cannot even be read would not start us again, whatever the state file held.
+            let old = read_text(&path).map_err(|error| described("cannot read", &path, &error))?;
+            match rewrite(&path, &old, &entries, &histories) {
+                Ok(()) => {
+                    self.rebase(&entries);
+                    return self.remove_state_file().map(|()| None);
+                }
+                Err(error) => obstacle = Some(error),
+            }
+        }
+        state_file::write(&self.state_file, &entries, &self.base, &histories)
+            .map_err(|error| described("cannot write the state to", &self.state_file, &error))?;
+        Ok(obstacle)
+    }
+
+    fn entries(&self, snapshot: &Snapshot) -> Vec<Entry> {
+        let mut entries = render(&snapshot.state, &snapshot.options);
+        entries.retain(|entry| {
+            !entry.is_default
+                || self.named.get(&entry.key).is_some_and(|&elsewhere| elsewhere || !entry.is_blank)
+        });
+        entries.extend(snapshot.users.clone().map(|lines| Entry::required("user", lines)));
+        for carried in &self.carried {
+            if !entries.iter().any(|entry| entry.key == carried.key) {
+                entries.push(Entry::required(&carried.key, carried.lines.clone()));
+            }
+        }
+        entries
+    }
+
+    /// Notes that the config file now holds `entries`.
+    fn rebase(&mut self, entries: &[Entry]) {
+        let top_level: HashSet<&str> =
+            entries.iter().filter_map(|entry| entry.key.split(' ').next()).collect();
+        self.base
+            .retain(|line| !line.split(' ').next().is_some_and(|name| top_level.contains(name)));
+        self.base.extend(entries.iter().flat_map(|entry| entry.lines.iter().cloned()));
+    }
+
+    fn remove_state_file(&self) -> io::Result<()> {
+        match fs::remove_file(&self.state_file) {
+            Ok(()) => files::sync_directory(Path::new(".")),
+            Err(_) if !self.state_file.exists() => Ok(()),
+            Err(error) => Err(described("cannot remove the outdated", &self.state_file, &error)),
+        }
+    }
+}
+
+fn rewrite(path: &Path, old: &[u8], entries: &[Entry], histories: &str) -> io::Result<()> {
+    // Replacing a file needs no permission on it, but a read-only file is meant to stay as it is.
+    if let Ok(metadata) = fs::metadata(path)
+        && (metadata.permissions().readonly() || access(path, AccessFlags::W_OK).is_err())
+    {
+        return Err(io::Error::other("it is read-only"));
+    }
+    let kept = old
+        .split_inclusive(|&byte| byte == b'\n')
+        .filter(|line| !line.starts_with(HISTORY_PREFIX.as_bytes()));
+    let mut rewrite =
+        Rewrite::new(&kept.collect::<Vec<_>>().concat(), |words| key_of(&words[0], &words[1..]));
+    for entry in entries {
+        rewrite.set(&entry.key, entry.lines.iter().cloned());
+    }
+    let obsolete: Vec<String> =
+        rewrite.remaining().filter(|key| is_state(key)).map(str::to_owned).collect();
+    for key in obsolete {
+        rewrite.set(&key, []);
+    }
+    let new = [rewrite.to_bytes(), histories.into()].concat();
+    files::replace(path, &new)
+}
+
+/// A file's text, or none if the file is gone.
+fn read_text(path: &Path) -> io::Result<Vec<u8>> {
+    match fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        read => text::decode(&read?).map_err(io::Error::other),
+    }
+}
+
+fn history_lines(path: &Path) -> Vec<String> {
+    let text = read_text(path).unwrap_or_default();
+    String::from_utf8_lossy(&text)
+        .lines()
+        .filter_map(|line| line.strip_prefix(HISTORY_PREFIX))
+        .map(str::to_owned)
+        .collect()
+}
+
+fn described(what: &str, path: &Path, error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("the sentinel {what} {}: {error}", path.display()))
+}
+
+fn key(directive: &Directive) -> String {
+    key_of(directive.name.as_bytes(), &directive.args)
+}
+
+fn line(directive: &Directive) -> String {
+    format_line(&directive.name, &directive.args)
+}
+
+/// Whether every store has the last word on this setting, even by leaving it out.
+fn is_state(key: &str) -> bool {
+    key.starts_with("sentinel ")
+}
+
+/// Whether a store may have something to say about this setting.
+fn can_change(key: &str) -> bool {
+    is_state(key) || key == "user" || Options::top_level().any(|name| name == key)
+}
