@@ -1,3 +1,24 @@
 //! Picket's data server.
 //!
+//! The [engine](engine::Engine) is one synchronous value that runs one command at a time. Each
+//! connection is a task that reads and parses, takes one turn in the engine for its whole batch,
+//! and writes. Whatever is slow (snapshots, loading, freeing) runs on a thread of its own and
+//! enters the engine only for short steps.
+//!
 //! Internal to Picket: this API may change in any release.
+
+mod client;
+#[expect(dead_code, reason = "key specs are declared ahead of the commands that read them")]
+mod command;
+mod commands;
+mod config;
+mod engine;
+mod memory;
+mod net;
+mod persistence;
+mod replication;
+mod startup;
+#[cfg(test)]
+mod testing;
+
+pub use startup::main;

@@ -3,10 +3,12 @@
 //! Cloning any value is cheap: a small one is copied, and a large one shares its parts until
 //! either side changes them. Snapshots rely on this.
 
+use std::collections::TryReserveError;
 use std::ops::Deref;
 
 use triomphe::Arc;
 
+use crate::listpack::size_class;
 use crate::{Set, UnixMillis};
 
 /// The key holds another type than the command works on.
@@ -116,14 +118,14 @@ impl LongString {
         Arc::make_mut(&mut self.0)
     }
 
-    /// The bytes, padded with zeros to at least `len`.
-    pub fn grown_to(&mut self, len: usize) -> &mut [u8] {
+    /// The bytes, padded with zeros to at least `len`, unless there is no memory for that.
+    pub fn grown_to(&mut self, len: usize) -> Result<&mut [u8], TryReserveError> {
         let bytes = self.bytes_mut();
-        if let Some(extra) = len.checked_sub(bytes.len()) {
-            crate::listpack::reserve_tightly(bytes, extra);
-            bytes.resize(len, 0);
+        if len > bytes.capacity() {
+            bytes.try_reserve_exact(size_class(len.min(isize::MAX as usize)) - bytes.len())?;
         }
-        bytes
+        bytes.resize(len.max(bytes.len()), 0);
+        Ok(bytes)
     }
 
     fn encoding(&self) -> &'static str {

@@ -3,6 +3,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::task::{Context, Poll};
 use std::time::Duration;
 use std::{fmt, fs, io};
 
@@ -114,23 +115,31 @@ impl Listener {
     /// The next connection. A failure, such as running out of descriptors, is logged and waited out.
     pub async fn accept(&self) -> Stream {
         loop {
-            let accepted = match &self.0 {
-                Transport::Tcp(listener) => listener.accept().await.map(|(stream, _)| {
-                    _ = stream.set_nodelay(true);
-                    Stream::Tcp(stream)
-                }),
-                Transport::Unix(listener, _) => {
-                    listener.accept().await.map(|(stream, _)| Stream::Unix(stream))
-                }
-            };
-            match accepted {
+            match std::future::poll_fn(|cx| self.poll_accept(cx)).await {
                 Ok(stream) => return stream,
-                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-                Err(error) => {
-                    tracing::warn!("Accepting client connection: {error}");
-                    tokio::time::sleep(Duration::from_millis(100)).await;
-                }
+                Err(error) => Self::recover_from(error).await,
             }
+        }
+    }
+
+    /// Polls for the next connection. Pass a failure to [`recover_from`](Self::recover_from).
+    pub fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<Stream>> {
+        match &self.0 {
+            Transport::Tcp(listener) => listener.poll_accept(cx).map_ok(|(stream, _)| {
+                _ = stream.set_nodelay(true);
+                Stream::Tcp(stream)
+            }),
+            Transport::Unix(listener, _) => {
+                listener.poll_accept(cx).map_ok(|(stream, _)| Stream::Unix(stream))
+            }
+        }
+    }
+
+    /// Logs a failure to accept, and waits until another try is worthwhile.
+    pub async fn recover_from(error: io::Error) {
+        if error.kind() != io::ErrorKind::ConnectionAborted {
+            tracing::warn!("Accepting client connection: {error}");
+            tokio::time::sleep(Duration::from_millis(100)).await;
         }
     }
 }

@@ -1,0 +1,73 @@
+//! Error replies.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+
+use picket_store::WrongType;
+
+/// A handler writes its own reply, or returns an error having changed nothing.
+pub(crate) type Outcome<T = ()> = Result<T, Error>;
+
+/// An error reply, which starts with its code.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct Error(Cow<'static, str>);
+
+impl Error {
+    pub(crate) const SYNTAX: Self = Self::fixed("ERR syntax error");
+    pub(crate) const NOT_INTEGER: Self = Self::fixed("ERR value is not an integer or out of range");
+    pub(crate) const NOT_FLOAT: Self = Self::fixed("ERR value is not a valid float");
+    pub(crate) const NO_SUCH_KEY: Self = Self::fixed("ERR no such key");
+    pub(crate) const NO_SUCH_DB: Self = Self::fixed("ERR DB index is out of range");
+    pub(crate) const LOADING: Self = Self::fixed("LOADING Redis is loading the dataset in memory");
+    pub(crate) const OVERFLOW: Self = Self::fixed("ERR increment or decrement would overflow");
+
+    /// An error whose text starts with its code.
+    pub(crate) const fn fixed(text: &'static str) -> Self {
+        Self(Cow::Borrowed(text))
+    }
+
+    /// An error whose text starts with its code.
+    pub(crate) fn coded(text: String) -> Self {
+        Self(text.into())
+    }
+
+    /// An error with the code `ERR`.
+    pub(crate) fn new(message: impl Display) -> Self {
+        Self::coded(format!("ERR {message}"))
+    }
+
+    pub(crate) fn arity(command: &str) -> Self {
+        Self::new(format_args!("wrong number of arguments for '{command}' command"))
+    }
+
+    /// For a subcommand whose arguments make no sense.
+    pub(crate) fn subcommand_syntax(args: super::Args<'_>) -> Self {
+        use super::args::Arg;
+        Self::new(format_args!(
+            "unknown subcommand or wrong number of arguments for '{}'. Try {} HELP.",
+            args[1].shown(),
+            args[0].shown().to_uppercase()
+        ))
+    }
+
+    pub(crate) fn text(&self) -> &str {
+        &self.0
+    }
+
+    pub(crate) fn code(&self) -> &str {
+        self.0.split(' ').next().unwrap_or_default()
+    }
+}
+
+impl From<std::collections::TryReserveError> for Error {
+    fn from(_: std::collections::TryReserveError) -> Self {
+        Self::fixed("OOM the system has no memory for a value of that size")
+    }
+}
+
+impl From<WrongType> for Error {
+    fn from(error: WrongType) -> Self {
+        Self::coded(error.to_string())
+    }
+}

@@ -1,0 +1,107 @@
+//! Where a command's keys are among its arguments, and what it does to them.
+
+use picket_resp::number::parse_i64;
+
+use super::Args;
+use super::args::Arg;
+
+/// What a command does to a key. It decides the permission needed, and `COMMAND`'s key flags.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Access {
+    /// Reads facts about the value, such as its length.
+    Inspect,
+    /// Returns or uses the value's contents.
+    Read,
+    /// Only adds to the value.
+    Insert,
+    /// Changes the value.
+    Update,
+    /// Changes the value, and returns or uses its contents.
+    ReadUpdate,
+    /// Changes the value, and returns its contents only if the option `GET` says so.
+    UpdateOrGet,
+    /// Removes parts of the value.
+    Delete,
+    /// Removes parts of the value, and returns them.
+    ReadDelete,
+    /// Creates the key only if it is missing.
+    Create,
+    /// Replaces the key, whatever it held.
+    Overwrite,
+    /// Removes the key.
+    Remove,
+}
+
+/// The argument at which the search for keys starts.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Start {
+    Index(usize),
+    /// After this word, which is looked for from this index on.
+    Keyword(&'static str, usize),
+}
+
+/// Which arguments from the start on are keys.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Extent {
+    /// Every `step`th up to `last`, which counts from the start or, if negative, from the end.
+    Range { last: isize, step: usize },
+    /// The first half of the remaining arguments.
+    FirstHalf,
+    /// The first argument says how many follow it.
+    Counted,
+    /// The grammar is too irregular to describe: this finds the indexes.
+    Custom(fn(Args<'_>) -> Vec<usize>),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct KeySpec {
+    pub(crate) start: Start,
+    pub(crate) extent: Extent,
+    pub(crate) access: Access,
+}
+
+/// One key.
+pub(crate) const fn at(index: usize, access: Access) -> KeySpec {
+    range(index, 0, 1, access)
+}
+
+/// Every argument from `index` on.
+pub(crate) const fn from(index: usize, access: Access) -> KeySpec {
+    range(index, -1, 1, access)
+}
+
+pub(crate) const fn range(index: usize, last: isize, step: usize, access: Access) -> KeySpec {
+    KeySpec { start: Start::Index(index), extent: Extent::Range { last, step }, access }
+}
+
+/// A count at `index`, then that many keys.
+pub(crate) const fn counted(index: usize, access: Access) -> KeySpec {
+    KeySpec { start: Start::Index(index), extent: Extent::Counted, access }
+}
+
+impl KeySpec {
+    /// The indexes of the keys, or `None` if the arguments contradict themselves.
+    pub(crate) fn indexes(&self, args: Args<'_>) -> Option<Vec<usize>> {
+        let start = match self.start {
+            Start::Index(index) => index,
+            Start::Keyword(word, from) => match args.iter().skip(from).position(|arg| arg.is(word))
+            {
+                Some(found) => from + found + 1,
+                None => return Some(Vec::new()),
+            },
+        };
+        let (keys, step) = match self.extent {
+            Extent::Range { last, step } => {
+                let base = if last < 0 { args.len() } else { start };
+                (start..base.checked_add_signed(last + 1)?, step)
+            }
+            Extent::FirstHalf => (start..start.midpoint(args.len()), 1),
+            Extent::Counted => {
+                let count = usize::try_from(parse_i64(args.get(start)?)?).ok()?;
+                (start + 1..start + 1 + count, 1)
+            }
+            Extent::Custom(find) => return Some(find(args)),
+        };
+        (keys.end <= args.len()).then(|| keys.step_by(step).collect())
+    }
+}

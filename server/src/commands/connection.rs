@@ -1,0 +1,170 @@
+//! Opening, using and ending a connection.
+
+use picket_daemon::REDIS_VERSION;
+use picket_resp::Protocol;
+use picket_store::DbIndex;
+
+use crate::client::{Closing, Peer, Replies};
+use crate::command::Flag;
+use crate::command::prelude::*;
+
+const OPENING: &[Flag] = &[NoScript, Loading, Stale, Fast, NoAuth, AllowBusy];
+
+#[rustfmt::skip]
+pub(super) const FAMILY: Family = Family {
+    group: "connection",
+    category: Some("connection"),
+    commands: &[
+        server("hello", -1, hello).is(OPENING)
+            .doc("[protover [AUTH username password] [SETNAME clientname]]", "Chooses the protocol, and describes the server."),
+        server("auth", -2, auth).is(OPENING)
+            .doc("[username] password", "Logs in."),
+        server("ping", -1, ping).is(&[Fast, Subscribed])
+            .doc("[message]", "Answers PONG, or the message."),
+        server("echo", 2, echo).is(&[Loading, Stale, Fast])
+            .doc("message", "Returns the message."),
+        server("select", 2, select).is(&[Loading, Stale, Fast])
+            .doc("index", "Changes the connection's database."),
+        server("reset", 1, reset).is(OPENING).is(&[Subscribed, Immediate])
+            .doc("", "Makes the connection as it was when it opened."),
+        server("quit", -1, quit).is(OPENING).is(&[Subscribed, Immediate])
+            .doc("", "Closes the connection."),
+    ],
+};
+
+fn log_in(session: &mut Session<'_>, user: &[u8], password: &[u8]) -> Outcome {
+    // Every byte is compared, so that the time taken says nothing of where they differ.
+    let is_equal = |known: &Vec<u8>| {
+        known
+            .iter()
+            .zip(password)
+            .fold(known.len() ^ password.len(), |differ, (a, b)| differ | usize::from(a ^ b))
+            == 0
+    };
+    if user != b"default" || !session.engine.config.requirepass.as_ref().is_none_or(is_equal) {
+        return Err(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."));
+    }
+    session.client().is_authenticated = true;
+    Ok(())
+}
+
+fn auth(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    match args {
+        [_, _] if session.engine.config.requirepass.is_none() => {
+            return Err(Error::new(
+                "AUTH <password> called without any password configured for the default user. Are \
+                 you sure your configuration is correct?",
+            ));
+        }
+        [_, password] => log_in(session, b"default", password)?,
+        [_, user, password] => log_in(session, user, password)?,
+        _ => return Err(Error::SYNTAX),
+    }
+    session.reply.ok();
+    Ok(())
+}
+
+fn hello(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    let version = |arg: &&[u8]| {
+        arg.int_or(i64::MIN..=i64::MAX, "Protocol version is not an integer or out of range")
+    };
+    let protocol = match args.get(1).map(version).transpose()? {
+        None => session.reply.protocol(),
+        Some(2) => Protocol::Resp2,
+        Some(3) => Protocol::Resp3,
+        Some(_) => return Err(Error::fixed("NOPROTO unsupported protocol version")),
+    };
+    let (mut login, mut name, mut options) = (None, None, args.get(2..).unwrap_or_default());
+    while let [option, values @ ..] = options {
+        options = match (&*option.keyword(), values) {
+            ("auth", [user, password, rest @ ..]) => (login = Some((user, password)), rest).1,
+            ("setname", [new, rest @ ..]) => (name = Some(super::client::parse_name(new)?), rest).1,
+            _ => {
+                return Err(Error::new(format_args!(
+                    "Syntax error in HELLO option '{}'",
+                    option.shown()
+                )));
+            }
+        };
+    }
+    if let Some((user, password)) = login {
+        log_in(session, user, password)?;
+    }
+    if session.engine.must_authenticate(session.id) {
+        return Err(Error::fixed(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
+             <proto> AUTH <user> <pass> option can be used to authenticate the client and select the \
+             RESP protocol version at the same time",
+        ));
+    }
+    if let Some(name) = name {
+        session.client().name = name;
+    }
+    set_protocol(session, protocol);
+    let reply = &mut *session.reply;
+    reply.map(7);
+    reply.field("server").bulk("redis");
+    reply.field("version").bulk(REDIS_VERSION);
+    reply.field("proto").int(protocol as u8);
+    reply.field("id").int(session.id.serial);
+    reply.field("mode").bulk("standalone");
+    reply.field("role").bulk(if session.engine.replication.upstream.is_some() {
+        "replica"
+    } else {
+        "master"
+    });
+    reply.field("modules").array(0);
+    Ok(())
+}
+
+fn set_protocol(session: &mut Session<'_>, protocol: Protocol) {
+    session.reply.set_protocol(protocol);
+    session.client().outbox.set_protocol(protocol);
+}
+
+fn ping(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    let expects_messages = session.client().is_subscriber && !session.reply.is_resp3();
+    match args {
+        [_, _, _, ..] => return Err(Error::arity("ping")),
+        _ if expects_messages => {
+            session.reply.bulks([b"pong", args.get(1).copied().unwrap_or_default()])
+        }
+        [_, message] => session.reply.bulk(message),
+        _ => session.reply.status("PONG"),
+    }
+    Ok(())
+}
+
+fn echo(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    session.reply.bulk(args[1]);
+    Ok(())
+}
+
+fn select(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    let number = super::keys::parse_db(args[1])?;
+    session.client().db = session.engine.keyspace.index(number).ok_or(Error::NO_SUCH_DB)?;
+    session.reply.ok();
+    Ok(())
+}
+
+fn reset(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
+    if session.client().peer != Peer::Normal {
+        return Err(Error::new("can only reset normal client connections"));
+    }
+    session.engine.end_transaction(session.id);
+    session.engine.pubsub.forget(session.id);
+    set_protocol(session, Protocol::Resp2);
+    let is_open = session.engine.config.requirepass.is_none();
+    let client = session.client();
+    (client.db, client.replies, client.is_authenticated) = (DbIndex(0), Replies::On, is_open);
+    (client.is_subscriber, client.no_evict, client.no_touch) = (false, false, false);
+    client.name.clear();
+    session.reply.status("RESET");
+    Ok(())
+}
+
+fn quit(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
+    session.reply.ok();
+    session.engine.close_client(session.id, Closing::AfterReply);
+    Ok(())
+}

@@ -1,0 +1,98 @@
+//! The sections of counters.
+
+use picket_daemon::process::CpuTime;
+use picket_daemon::pubsub::Kind;
+
+use super::Report;
+use crate::command;
+use crate::engine::Engine;
+
+pub(super) fn stats(engine: &mut Engine, report: &mut Report) {
+    let (stats, keyspace) = (&engine.stats, &engine.keyspace.stats);
+    let kilobytes = |rate: f64| format!("{:.2}", rate / 1024.0);
+    report.add("total_connections_received", stats.connections);
+    report.add("total_commands_processed", stats.totals.commands);
+    report.add("instantaneous_ops_per_sec", stats.rate(|totals| totals.commands) as u64);
+    report.add("total_net_input_bytes", stats.totals.input);
+    report.add("total_net_output_bytes", stats.totals.output);
+    report.add("total_net_repl_input_bytes", stats.totals.replication_input);
+    report.add("total_net_repl_output_bytes", stats.totals.replication_output);
+    report.add("instantaneous_input_kbps", kilobytes(stats.rate(|totals| totals.input)));
+    report.add("instantaneous_output_kbps", kilobytes(stats.rate(|totals| totals.output)));
+    report.add(
+        "instantaneous_input_repl_kbps",
+        kilobytes(stats.rate(|totals| totals.replication_input)),
+    );
+    report.add(
+        "instantaneous_output_repl_kbps",
+        kilobytes(stats.rate(|totals| totals.replication_output)),
+    );
+    report.add("rejected_connections", stats.rejected_connections);
+    report.add("sync_full", stats.full_syncs);
+    report.add("sync_partial_ok", stats.partial_syncs);
+    report.add("sync_partial_err", stats.refused_partial_syncs);
+    report.add("expired_keys", keyspace.expired_keys);
+    report.add("expired_subkeys", keyspace.expired_fields);
+    report.add("expired_stale_perc", format_args!("{:.2}", stats.stale_share * 100.0));
+    report.add("expired_time_cap_reached_count", stats.expiry_slices_exhausted);
+    report.add("expire_cycle_cpu_milliseconds", stats.expiry_time.as_millis());
+    report.add("evicted_keys", keyspace.evicted_keys);
+    // Nothing evicts clients and nothing forks, but dashboards read these.
+    report.add("evicted_clients", 0);
+    report.add("latest_fork_usec", 0);
+    report.add("total_forks", 0);
+    report.add("keyspace_hits", keyspace.hits);
+    report.add("keyspace_misses", keyspace.misses);
+    report.add("pubsub_channels", engine.pubsub.names(Kind::Channel).len());
+    report.add("pubsub_patterns", engine.pubsub.names(Kind::Pattern).len());
+    report.add("pubsubshard_channels", engine.pubsub.names(Kind::Shard).len());
+    report.add("unexpected_error_replies", stats.unexpected_errors);
+    report.add("total_error_replies", stats.error_replies);
+    report.add("client_query_buffer_limit_disconnections", stats.query_limit_disconnections);
+    report.add("client_output_buffer_limit_disconnections", stats.output_limit_disconnections);
+}
+
+pub(super) fn cpu(_: &mut Engine, report: &mut Report) {
+    let time = CpuTime::now();
+    report.add("used_cpu_sys", format_args!("{:.6}", time.system.as_secs_f64()));
+    report.add("used_cpu_user", format_args!("{:.6}", time.user.as_secs_f64()));
+    report.add("used_cpu_sys_children", "0.000000");
+    report.add("used_cpu_user_children", "0.000000");
+}
+
+pub(super) fn commands(engine: &mut Engine, report: &mut Report) {
+    for (command, stats) in command::all().iter().zip(&engine.stats.commands) {
+        let (calls, micros, rejected, failed) =
+            (stats.calls, stats.nanos / 1000, stats.rejected, stats.failed);
+        if calls + rejected + failed > 0 {
+            let mean = stats.nanos as f64 / 1000.0 / calls.max(1) as f64;
+            report.add(
+                format_args!("cmdstat_{}", command.full_name),
+                format_args!("calls={calls},usec={micros},usec_per_call={mean:.2},rejected_calls={rejected},failed_calls={failed}"),
+            );
+        }
+    }
+}
+
+pub(super) fn errors(engine: &mut Engine, report: &mut Report) {
+    for (code, count) in &engine.stats.errors {
+        report.add(
+            format_args!("errorstat_{}", code.replace([':', '#'], "_")),
+            format_args!("count={count}"),
+        );
+    }
+}
+
+pub(super) fn keyspace(engine: &mut Engine, report: &mut Report) {
+    for db in engine.keyspace.indexes() {
+        let census = engine.keyspace.census(db);
+        let (keys, expiring, ttl) =
+            (census.keys, census.expiring, census.average_ttl(engine.clock.now));
+        if keys > 0 {
+            report.add(
+                format_args!("db{db}"),
+                format_args!("keys={keys},expires={expiring},avg_ttl={ttl}"),
+            );
+        }
+    }
+}

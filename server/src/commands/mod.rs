@@ -1,0 +1,48 @@
+//! The commands, a family to a file. Each file declares its commands above their handlers.
+
+mod admin;
+mod client;
+mod config;
+mod connection;
+mod databases;
+mod expire;
+mod info;
+mod keys;
+mod lcs;
+mod long_double;
+mod pubsub;
+mod replication;
+mod sample;
+mod scan;
+mod sets;
+mod strings;
+mod transactions;
+
+use picket_resp::Reply;
+
+use crate::command::{Command, Family};
+
+pub(crate) static FAMILIES: &[Family] = &[
+    strings::FAMILY,
+    sets::FAMILY,
+    keys::FAMILY,
+    expire::FAMILY,
+    databases::FAMILY,
+    transactions::FAMILY,
+    pubsub::FAMILY,
+    connection::FAMILY,
+    client::FAMILY,
+    config::FAMILY,
+    admin::FAMILY,
+    replication::FAMILY,
+];
+
+/// The reply to a container's `HELP`.
+pub(crate) fn write_help(container: &Command, reply: &mut Reply) {
+    let mut lines = Vec::new();
+    for child in container.children().iter().filter(|child| child.name != "help") {
+        lines.push(format!("{} {}", child.name.to_uppercase(), child.syntax).trim_end().to_owned());
+        lines.push(format!("    {}", child.summary));
+    }
+    reply.help(&container.name.to_uppercase(), &lines);
+}

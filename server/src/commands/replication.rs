@@ -1,0 +1,265 @@
+//! Changing role, and what replicas say to their master.
+
+use std::time::Duration;
+
+use picket_replication::{Offset, Position, ReplicationId};
+
+use crate::client::Peer;
+use crate::command::Flag;
+use crate::command::prelude::*;
+use crate::config::{Address, host_name};
+use crate::engine::Requirement;
+use crate::persistence::LoadKind;
+use crate::replication::Failover;
+
+const ROLE_CHANGE: &[Flag] = &[Admin, NoScript, Loading, Stale];
+
+#[rustfmt::skip]
+pub(super) const FAMILY: Family = Family {
+    group: "server",
+    category: None,
+    commands: &[
+        server("replicaof", 3, replicaof).is(ROLE_CHANGE)
+            .doc("<host port | NO ONE>", "Follows a master, or becomes one."),
+        server("slaveof", 3, replicaof).is(ROLE_CHANGE)
+            .doc("<host port | NO ONE>", "The old name of REPLICAOF."),
+        server("role", 1, role).is(&[NoScript, Loading, Stale, Fast]).also_in(&["admin", "dangerous"])
+            .doc("", "Returns the server's role and offset."),
+        server("failover", -1, failover).is(&[Admin, NoScript, Stale])
+            .doc("[TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]", "Swaps roles with a replica, losing no write."),
+        server("wait", 3, wait).is(&[NoScript]).also_in(&["connection"])
+            .doc("numreplicas timeout", "Waits until replicas have the connection's writes."),
+        server("psync", -3, psync).is(&[Admin, NoScript, NoMulti])
+            .doc("replicationid offset [FAILOVER]", "Used by replicas: asks for the stream from an offset."),
+        server("sync", 1, sync).is(&[Admin, NoScript, NoMulti])
+            .doc("", "Used by old replicas: asks for a snapshot and the stream."),
+        server("replconf", -1, replconf).is(&[Admin, NoScript, Loading, Stale, AllowBusy])
+            .doc("[option value [option value ...]]", "Used by replicas: describes one, or acknowledges an offset."),
+    ],
+};
+
+fn replicaof(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    if session.client().peer != Peer::Normal {
+        return Err(Error::new("Command is not valid when client is a replica."));
+    }
+    let (asker, engine) = (session.client().socket.remote.clone(), &mut *session.engine);
+    // A sync in progress can be given up, since the old data is still there; the first load cannot.
+    if engine.persistence.loading.as_ref().is_some_and(|loading| loading.kind == LoadKind::Start) {
+        return Err(Error::LOADING);
+    }
+    if engine.replication.failover.is_some() {
+        return Err(Error::new("REPLICAOF not allowed while failing over."));
+    }
+    match Address::parse(args[1], args[2]).map_err(Error::new)? {
+        None if engine.replication.upstream.is_none() => {}
+        None => {
+            engine.promote();
+            tracing::info!("MASTER MODE enabled (user request from {asker})");
+        }
+        Some(new)
+            if engine.config.replicaof.as_ref().is_some_and(|old| {
+                new.host.eq_ignore_ascii_case(&old.host) && new.port == old.port
+            }) =>
+        {
+            session.reply.status("OK Already connected to specified master");
+            return Ok(());
+        }
+        Some(master) => {
+            tracing::info!("REPLICAOF {master} enabled (user request from {asker})");
+            engine.follow(master);
+        }
+    }
+    session.ok()
+}
+
+fn role(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
+    let (replication, reply) = (&session.engine.replication, &mut *session.reply);
+    if let Some(upstream) = &replication.upstream {
+        reply.array(5);
+        reply.bulk("slave");
+        reply.bulk(&upstream.address.host);
+        reply.int(upstream.address.port);
+        reply.bulk(upstream.state.name());
+        reply.int(session.engine.master_client().map_or(-1, |_| replication.offset().0 as i64));
+        return Ok(());
+    }
+    let online: Vec<_> =
+        replication.replicas.iter().filter(|replica| replica.is_online()).collect();
+    reply.array(3);
+    reply.bulk("master");
+    reply.int(replication.offset().0);
+    reply.array(online.len());
+    for replica in online {
+        reply.bulks([
+            replica.address.host.clone(),
+            replica.address.port.to_string(),
+            replica.acknowledged.to_string(),
+        ]);
+    }
+    Ok(())
+}
+
+fn failover(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    let engine = &mut *session.engine;
+    if matches!(args, [_, option] if option.is("abort")) {
+        engine
+            .replication
+            .failover
+            .as_ref()
+            .ok_or_else(|| Error::new("No failover in progress."))?;
+        engine.abort_failover("Failover manually aborted");
+        return session.ok();
+    }
+    let (mut target, mut timeout, mut force, mut options) =
+        (None, None, false, Options(&args[1..]));
+    while let Some(option) = options.keyword() {
+        match &*option {
+            "force" if !force => force = true,
+            "timeout" if timeout.is_none() => match options.value()?.int()? {
+                millis @ 1.. => timeout = Some(Duration::from_millis(millis as u64)),
+                _ => return Err(Error::new("FAILOVER timeout must be greater than 0")),
+            },
+            "to" if target.is_none() => target = Some((options.value()?, options.value()?.int()?)),
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    let replicas = &engine.replication.replicas;
+    let replica = target.map(|(host, port)| {
+        replicas.iter().find(|replica| {
+            host.is(&replica.address.host) && port == i64::from(replica.address.port)
+        })
+    });
+    let refusal = match replica {
+        _ if engine.replication.failover.is_some() => "already in progress.",
+        _ if engine.replication.upstream.is_some() => "is not valid when server is a replica.",
+        _ if replicas.is_empty() => "requires connected replicas.",
+        _ if force && (timeout.is_none() || target.is_none()) => {
+            "with force option requires both a timeout and target HOST and IP."
+        }
+        Some(None) => "target HOST and PORT is not a replica.",
+        Some(Some(replica)) if !replica.is_online() => "target replica is not online.",
+        _ => {
+            let target = replica.flatten().map(|replica| replica.address.clone());
+            tracing::info!(
+                "FAILOVER requested to {}.",
+                target.as_ref().map_or("any replica".into(), Address::to_string)
+            );
+            let deadline = timeout.map(|timeout| engine.clock.after(timeout));
+            engine.begin_failover(Failover::WaitingForSync { target, deadline, force });
+            return session.ok();
+        }
+    };
+    Err(Error::new(format_args!("FAILOVER {refusal}")))
+}
+
+fn wait(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    if session.engine.replication.upstream.is_some() {
+        return Err(Error::new(
+            "WAIT cannot be used with replica instances. Please also note that since Redis 4.0 if a \
+             replica is configured to be writable (which is not the default) writes to replicas are \
+             just local and are not propagated.",
+        ));
+    }
+    let requirement =
+        Requirement { offset: session.client().wrote_up_to, replicas: args[1].int()? };
+    let timeout = args::timeout_millis(args[2], session.engine.clock.now)?;
+    if session.may_block() && !session.engine.is_met(requirement) {
+        session.engine.hold(session.id, requirement, timeout);
+    } else {
+        session.engine.report_progress(requirement, session.reply);
+    }
+    Ok(())
+}
+
+fn psync(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    let (next_byte, engine) = (args[2].int()?, &mut *session.engine);
+    if args.get(3).is_some_and(|option| option.is("failover")) {
+        if engine.replication.upstream.is_none() {
+            return Err(Error::new("PSYNC FAILOVER can't be sent to a master."));
+        }
+        if ReplicationId::parse(args[1]) != Some(engine.replication.history.id) {
+            return Err(Error::new("PSYNC FAILOVER replid must match my replid."));
+        }
+        engine.promote();
+        tracing::info!("MASTER MODE enabled (failover request from client {})", session.id);
+    }
+    become_replica(session, Some(Position::from_psync(args[1], next_byte)))
+}
+
+fn sync(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
+    become_replica(session, None)
+}
+
+fn become_replica(session: &mut Session<'_>, psync: Option<Option<Position>>) -> Outcome {
+    let engine = &mut *session.engine;
+    let client = &engine.clients[session.id];
+    if client.peer == Peer::Replica {
+        return Ok(());
+    }
+    if client.peer == Peer::Master || client.is_subscriber {
+        return Err(Error::new("this connection cannot take the replication stream"));
+    }
+    if client.introduction.functions_only && !client.introduction.reads_marked {
+        return Err(Error::new("Filtered replica requires EOF capability"));
+    }
+    if engine.replication.failover.is_some() {
+        return Err(Error::fixed("NOMASTERLINK Can't SYNC while failing over"));
+    }
+    if engine.replication.upstream.is_some()
+        && (engine.master_client().is_none() || !engine.replication.is_recording)
+    {
+        return Err(Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master"));
+    }
+    engine.add_replica(session.id, psync);
+    Ok(())
+}
+
+fn replconf(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    for [option, value] in args::pairs(&args[1..], "").map_err(|_| Error::SYNTAX)? {
+        let introduction = &mut session.client().introduction;
+        match &*option.keyword() {
+            // Neither of these two is ever answered.
+            "ack" => {
+                Offset::parse(value)
+                    .into_iter()
+                    .for_each(|offset| session.engine.acknowledge(session.id, offset));
+                return Ok(());
+            }
+            "getack" => {
+                session.engine.replication.wants_acknowledgements |=
+                    session.client().peer == Peer::Master;
+                return Ok(());
+            }
+            "listening-port" => introduction.port = value.int_in(0..=u16::MAX.into())? as u16,
+            "ip-address" => {
+                let invalid = || {
+                    Error::new(
+                        "REPLCONF ip-address provided by replica instance is too long or not a host",
+                    )
+                };
+                introduction.host = Some(host_name(value).ok_or_else(invalid)?);
+            }
+            "capa" => {
+                introduction.reads_marked |= value.is("eof");
+                introduction.knows_psync2 |= value.is("psync2");
+            }
+            "rdb-only" => introduction.snapshot_only = value.int_in(0..=1)? == 1,
+            "rdb-filter-only" if value.is("functions") || value.is_empty() => {
+                introduction.functions_only = true
+            }
+            "rdb-filter-only" => {
+                return Err(Error::new(format_args!(
+                    "Unsupported rdb-filter-only option: {}",
+                    value.shown()
+                )));
+            }
+            _ => {
+                return Err(Error::new(format_args!(
+                    "Unrecognized REPLCONF option: {}",
+                    option.shown()
+                )));
+            }
+        }
+    }
+    session.ok()
+}

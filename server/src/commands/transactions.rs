@@ -1,0 +1,78 @@
+//! Transactions.
+
+use crate::client::Transaction;
+use crate::command::prelude::*;
+use crate::engine::Nesting;
+
+#[rustfmt::skip]
+pub(super) const FAMILY: Family = Family {
+    group: "transactions",
+    category: Some("transaction"),
+    commands: &[
+        server("multi", 1, multi).is(&[NoScript, Loading, Stale, Fast, AllowBusy, Immediate])
+            .doc("", "Starts a transaction."),
+        server("exec", 1, exec).is(&[NoScript, Loading, Stale, SkipSlowlog, Immediate])
+            .doc("", "Runs the queued commands as one."),
+        server("discard", 1, discard).is(&[NoScript, Loading, Stale, Fast, AllowBusy, Immediate])
+            .doc("", "Drops the queued commands."),
+        server("watch", -2, watch).is(&[NoScript, Loading, Stale, Fast, AllowBusy, Immediate]).keys(&[keys::from(1, Access::Inspect)])
+            .doc("key [key ...]", "Makes the next transaction fail if any of the keys changes."),
+        server("unwatch", 1, unwatch).is(&[NoScript, Loading, Stale, Fast, AllowBusy])
+            .doc("", "Forgets all watched keys."),
+    ],
+};
+
+fn multi(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
+    if session.client().transaction.is_some() {
+        return Err(Error::new("MULTI calls can not be nested"));
+    }
+    session.client().transaction = Some(Transaction::default());
+    session.reply.ok();
+    Ok(())
+}
+
+fn exec(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
+    let Session { engine, id, reply, .. } = session;
+    if engine.clients[*id].transaction.is_none() {
+        return Err(Error::new("EXEC without MULTI"));
+    }
+    let is_stale = engine.watched_key_changed(*id);
+    let transaction = engine.end_transaction(*id).unwrap_or_default();
+    if transaction.has_failed {
+        return Err(Error::fixed("EXECABORT Transaction discarded because of previous errors."));
+    }
+    if is_stale {
+        reply.null_array();
+        return Ok(());
+    }
+    reply.array(transaction.queue.len());
+    for (command, args) in &transaction.queue {
+        let args: picket_resp::Args<'_> = args.iter().map(Vec::as_slice).collect();
+        engine.execute(*id, command, &args, None, reply, Nesting::Transaction);
+    }
+    Ok(())
+}
+
+fn discard(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
+    if session.client().transaction.is_none() {
+        return Err(Error::new("DISCARD without MULTI"));
+    }
+    session.engine.end_transaction(session.id);
+    session.reply.ok();
+    Ok(())
+}
+
+fn watch(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    if session.client().transaction.is_some() {
+        return Err(Error::new("WATCH inside MULTI is not allowed"));
+    }
+    args[1..].iter().for_each(|key| session.engine.watch(session.id, key));
+    session.reply.ok();
+    Ok(())
+}
+
+fn unwatch(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
+    session.engine.watches.forget(session.id);
+    session.reply.ok();
+    Ok(())
+}

@@ -1,0 +1,210 @@
+//! The reasons not to run a request, in the order in which Redis tries them.
+
+use picket_resp::Reply;
+
+use super::{Engine, Reason};
+use crate::client::{ClientId, Closing, Peer};
+use crate::command::args::Arg;
+use crate::command::{Args, Command, Error, Flag, Outcome};
+
+const NO_AUTH: Error = Error::fixed("NOAUTH Authentication required.");
+const OUT_OF_MEMORY: Error =
+    Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
+const NO_REPLICAS: Error = Error::fixed("NOREPLICAS Not enough good replicas to write.");
+const READ_ONLY: Error = Error::fixed("READONLY You can't write against a read only replica.");
+
+const MASTER_DOWN: Error = Error::fixed(
+    "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
+);
+const DEBUG_DISABLED: Error = Error::fixed(
+    "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can \
+     run it from a local connection, otherwise you need to set this option in the configuration \
+     file, and then restart the server.",
+);
+
+pub(super) enum Verdict {
+    Run(&'static Command),
+    /// Refused, or queued in a transaction.
+    Answered,
+    /// Clients are paused.
+    Postponed,
+}
+
+/// What a request amounts to: its command or, for `EXEC`, all that were queued.
+#[derive(Clone, Copy)]
+struct Demands<'a> {
+    command: &'static Command,
+    queued: &'a [(&'static Command, Vec<Vec<u8>>)],
+}
+
+impl Demands<'_> {
+    #[inline]
+    fn any(self, flag: Flag) -> bool {
+        self.command.has(flag) || self.queued.iter().any(|(command, _)| command.has(flag))
+    }
+
+    fn all(self, flag: Flag) -> bool {
+        self.command.has(flag) && self.queued.iter().all(|(command, _)| command.has(flag))
+    }
+}
+
+impl Engine {
+    #[inline]
+    pub(super) fn admit(&mut self, id: ClientId, args: Args<'_>, reply: &mut Reply) -> Verdict {
+        let resolved = self.names.resolve(args);
+        let command = resolved.as_ref().ok().copied();
+        self.clients[id].last_command = command;
+        let command =
+            match resolved.and_then(|command| self.check(id, command, args).map(|()| command)) {
+                Ok(command) => command,
+                Err(error) => {
+                    self.refuse(id, command, args, error, reply);
+                    return Verdict::Answered;
+                }
+            };
+        if let Some(until) = self.paused_until(id, command) {
+            self.start_waiting(id, Reason::Paused, until);
+            return Verdict::Postponed;
+        }
+        match &mut self.clients[id].transaction {
+            Some(transaction) if !command.has(Flag::Immediate) => {
+                if !transaction.has_failed {
+                    transaction.bytes +=
+                        args.iter().map(|arg| arg.len() + size_of::<Vec<u8>>()).sum::<usize>();
+                    transaction
+                        .queue
+                        .push((command, args.iter().map(|arg| arg.to_vec()).collect()));
+                }
+                reply.status("QUEUED");
+                Verdict::Answered
+            }
+            _ => Verdict::Run(command),
+        }
+    }
+
+    #[inline]
+    fn demands(&self, id: ClientId, command: &'static Command) -> Demands<'_> {
+        let transaction = self.clients[id].transaction.as_ref().filter(|_| command.name == "exec");
+        Demands { command, queued: transaction.map_or(&[], |transaction| &transaction.queue) }
+    }
+
+    #[inline]
+    fn check(&mut self, id: ClientId, command: &'static Command, args: Args<'_>) -> Outcome {
+        if !command.accepts(args.len()) {
+            return Err(Error::arity(&command.full_name));
+        }
+        let client = &self.clients[id];
+        if client.peer == Peer::Master {
+            return Ok(());
+        }
+        if command.has(Flag::Protected)
+            && !self.config.enable_debug_command.includes(client.socket.remote.is_local())
+        {
+            return Err(DEBUG_DISABLED);
+        }
+        if self.must_authenticate(id) && !command.has(Flag::NoAuth) {
+            return Err(NO_AUTH);
+        }
+        let is_queued = client.transaction.is_some() && !command.has(Flag::Immediate);
+        if is_queued && command.has(Flag::NoMulti) {
+            return Err(Error::new("Command not allowed inside a transaction"));
+        }
+        // Queueing takes memory too, whatever is queued.
+        if !self.make_room() && (is_queued || self.demands(id, command).any(Flag::DenyOom)) {
+            return Err(OUT_OF_MEMORY);
+        }
+        let (client, demands) = (&self.clients[id], self.demands(id, command));
+        if demands.any(Flag::Write) {
+            self.check_writable()?;
+        } else if self.persistence.has_trouble() && command.name == "ping" {
+            // So that whatever watches the server sees that it cannot take writes.
+            self.check_disk()?;
+        }
+        if client.is_subscriber && !client.outbox.is_resp3() && !command.has(Flag::Subscribed) {
+            return Err(Error::new(format_args!(
+                "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET \
+                 are allowed in this context",
+                command.full_name
+            )));
+        }
+        if self.refuses_stale_reads() && !demands.all(Flag::Stale) {
+            return Err(MASTER_DOWN);
+        }
+        if self.persistence.is_unavailable() && !demands.all(Flag::Loading) {
+            return Err(Error::LOADING);
+        }
+        if client.peer == Peer::Replica
+            && [Flag::Write, Flag::ReadOnly, Flag::MayReplicate]
+                .iter()
+                .any(|&flag| demands.any(flag))
+        {
+            return Err(Error::new("Replica can't interact with the keyspace"));
+        }
+        Ok(())
+    }
+
+    /// Whether a client's write can be taken now.
+    #[inline]
+    pub(crate) fn check_writable(&self) -> Outcome {
+        self.check_disk()?;
+        if self.replication.upstream.is_some() {
+            return if self.config.replica_read_only { Err(READ_ONLY) } else { Ok(()) };
+        }
+        match self.good_replicas() {
+            Some(good) if good < self.config.min_replicas_to_write as usize => Err(NO_REPLICAS),
+            _ => Ok(()),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn must_authenticate(&self, id: ClientId) -> bool {
+        self.config.requirepass.is_some() && !self.clients[id].is_authenticated
+    }
+
+    /// If the command must wait for a pause to end, when that will be, if it is known.
+    #[inline]
+    fn paused_until(
+        &self,
+        id: ClientId,
+        command: &'static Command,
+    ) -> Option<Option<std::time::Instant>> {
+        if self.pauses.is_empty() || self.clients[id].peer == Peer::Replica {
+            return None;
+        }
+        let demands = self.demands(id, command);
+        self.pauses.holding(
+            demands.any(Flag::Write) || demands.any(Flag::MayReplicate),
+            self.clock.instant,
+        )
+    }
+
+    #[cold]
+    fn refuse(
+        &mut self,
+        id: ClientId,
+        command: Option<&'static Command>,
+        args: Args<'_>,
+        mut error: Error,
+        reply: &mut Reply,
+    ) {
+        if command.is_none() && (args[0].is("post") || args[0].is("host:")) {
+            // A web page can make a browser send HTTP here, with commands in its body.
+            tracing::debug!(
+                "Dropped a connection that sent HTTP: {}",
+                self.clients[id].socket.remote
+            );
+            return self.close_client(id, Closing::Now);
+        }
+        if let Some(command) = command {
+            self.stats.commands[command.id].rejected += 1;
+        }
+        if command.is_some_and(|command| command.name == "exec") {
+            self.end_transaction(id);
+            let cause = error.text().strip_prefix("ERR ").unwrap_or(error.text());
+            error = Error::coded(format!("EXECABORT Transaction discarded because of: {cause}"));
+        } else if let Some(transaction) = &mut self.clients[id].transaction {
+            transaction.has_failed = true;
+        }
+        self.fail(id, args, &error, reply);
+    }
+}

@@ -1,0 +1,126 @@
+//! Clients arriving, leaving, and going over their limits.
+
+use picket_daemon::process::raise_open_files;
+
+use super::{Engine, PauseScope};
+use crate::client::{Client, ClientId, Closing, Peer, Socket};
+use crate::command::{Error, Outcome};
+use crate::config::OutputLimit;
+
+/// Descriptors kept for listeners, files and links.
+const RESERVED_DESCRIPTORS: u64 = 32;
+
+const PROTECTED: Error = Error::fixed(
+    "DENIED Picket is running in protected mode: the default user has no password, so only clients \
+     on this machine may connect. From this machine, set a password with 'CONFIG SET requirepass', \
+     or turn the protection off with 'CONFIG SET protected-mode no' if the network is trusted; then \
+     run 'CONFIG REWRITE' to keep the change.",
+);
+
+/// Raises the limit on open files to fit `maxclients`, or returns how many clients do fit.
+pub(crate) fn reserve_descriptors(maxclients: u32) -> Result<(), u32> {
+    let wanted = u64::from(maxclients) + RESERVED_DESCRIPTORS;
+    match raise_open_files(wanted) {
+        limit if limit >= wanted => Ok(()),
+        limit => Err(limit.saturating_sub(RESERVED_DESCRIPTORS).max(1) as u32),
+    }
+}
+
+impl Engine {
+    pub(crate) fn add_client(&mut self, socket: Socket) -> Outcome<ClientId> {
+        let is_open = self.config.requirepass.is_none();
+        let refusal = if self.clients.len() >= self.config.maxclients as usize {
+            Error::new("max number of clients reached")
+        } else if self.config.protected_mode && is_open && !socket.remote.is_local() {
+            PROTECTED
+        } else {
+            tracing::debug!("Accepted {}", socket.remote);
+            self.stats.connections += 1;
+            let client = self.clients.add(socket, self.clock.instant);
+            client.is_authenticated = is_open;
+            return Ok(client.id);
+        };
+        self.stats.rejected_connections += 1;
+        Err(refusal)
+    }
+
+    /// Detaches a client from everything at once. Its connection ends on its next turn.
+    pub(crate) fn close_client(&mut self, id: ClientId, how: Closing) {
+        let client = &mut self.clients[id];
+        client.wake();
+        if client.closing.is_some() {
+            client.closing = client.closing.filter(|_| how == Closing::AfterReply).or(Some(how));
+            return;
+        }
+        client.closing = Some(how);
+        match client.peer {
+            Peer::Normal => {}
+            Peer::Master => self.lose_master(id),
+            Peer::Replica => self.lose_replica(id),
+        }
+        self.stop_waiting(id);
+        self.watches.forget(id);
+        self.pubsub.forget(id);
+        self.clients.unlist(id);
+    }
+
+    /// Called by a connection as it ends.
+    pub(crate) fn remove_client(&mut self, id: ClientId) {
+        self.close_client(id, Closing::Now);
+        self.clients.remove(id);
+    }
+
+    fn output_limit(&self, client: &Client) -> OutputLimit {
+        let limits = &self.config.output_limits;
+        match client.peer {
+            // What a replica has not read is in the backlog, whose size is set aside anyway.
+            Peer::Replica if limits.replica.hard > 0 => OutputLimit {
+                hard: limits.replica.hard.max(self.config.repl_backlog_size),
+                ..limits.replica
+            },
+            Peer::Replica => limits.replica,
+            _ if client.is_subscriber => limits.pubsub,
+            _ => limits.normal,
+        }
+    }
+
+    /// Closes a client that has too much `unsent` output, or has had nearly too much for too long.
+    #[inline]
+    pub(crate) fn check_output(&mut self, id: ClientId, unsent: usize) {
+        let limit = self.output_limit(&self.clients[id]);
+        let client = &mut self.clients[id];
+        let reaches = |limit: usize| limit > 0 && unsent >= limit;
+        let since = client.over_soft_limit_since.or(Some(self.clock.instant));
+        client.over_soft_limit_since = since.filter(|_| reaches(limit.soft));
+        let has_lingered = client
+            .over_soft_limit_since
+            .is_some_and(|since| self.clock.exceeds(since, limit.soft_seconds));
+        if (reaches(limit.hard) || has_lingered) && client.closing != Some(Closing::Now) {
+            let remote = &client.socket.remote;
+            tracing::warn!(
+                "Client id={id} addr={remote} closed for overcoming of output buffer limits."
+            );
+            self.stats.output_limit_disconnections += 1;
+            self.close_client(id, Closing::Now);
+        }
+    }
+
+    /// Closes the clients that are idle or behind for too long.
+    pub(super) fn review_clients(&mut self) {
+        // A paused client looks idle through no fault of its own.
+        let timeout =
+            Some(self.config.timeout).filter(|&s| s > 0 && !self.is_paused(PauseScope::Writes));
+        for id in self.clients.select(|client| client.peer == Peer::Normal) {
+            let client = &self.clients[id];
+            let is_exempt = client.is_subscriber || client.waiting.is_some();
+            if !is_exempt
+                && timeout.is_some_and(|seconds| self.clock.exceeds(client.last_active, seconds))
+            {
+                tracing::debug!("Closing idle client");
+                self.close_client(id, Closing::Now);
+            } else if client.over_soft_limit_since.is_some() {
+                self.check_output(id, client.unsent());
+            }
+        }
+    }
+}

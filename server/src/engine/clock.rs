@@ -1,0 +1,79 @@
+//! The engine's view of time.
+
+use std::time::{Duration, Instant, SystemTime};
+
+use picket_store::UnixMillis;
+
+/// One monotonic reading per command times it; the wall clock is read once per millisecond.
+pub(crate) struct Clock {
+    /// Stands still through a command, a transaction or a script.
+    pub(crate) now: UnixMillis,
+    /// The last monotonic reading.
+    pub(crate) instant: Instant,
+    next_millisecond: Instant,
+    /// How far a test has moved time on.
+    #[cfg(test)]
+    pub(crate) skew: Duration,
+}
+
+impl Clock {
+    pub(super) fn new() -> Self {
+        let instant = Instant::now();
+        let mut clock = Self {
+            now: UnixMillis(0),
+            instant,
+            next_millisecond: instant,
+            #[cfg(test)]
+            skew: Duration::ZERO,
+        };
+        clock.advance();
+        clock
+    }
+
+    #[cfg(not(test))]
+    fn skew(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    #[cfg(test)]
+    fn skew(&self) -> Duration {
+        self.skew
+    }
+
+    /// Takes a monotonic reading.
+    #[inline]
+    pub(crate) fn lap(&mut self) -> Instant {
+        self.instant = Instant::now() + self.skew();
+        self.instant
+    }
+
+    /// Lets `now` catch up with the last reading.
+    #[inline]
+    pub(crate) fn advance(&mut self) {
+        if self.instant >= self.next_millisecond {
+            let wall = self.wall();
+            self.now = UnixMillis(wall.as_millis() as i64);
+            let left = 1_000_000 - wall.subsec_nanos() % 1_000_000;
+            self.next_millisecond = self.instant + Duration::from_nanos(left.into());
+        }
+    }
+
+    /// The time since 1970, read afresh.
+    pub(crate) fn wall(&self) -> Duration {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + self.skew()
+    }
+
+    pub(crate) fn since(&self, earlier: Instant) -> Duration {
+        self.instant.saturating_duration_since(earlier)
+    }
+
+    /// Whether more than a directive's number of seconds have passed since `earlier`.
+    pub(crate) fn exceeds(&self, earlier: Instant, seconds: impl Into<u64>) -> bool {
+        self.since(earlier) > Duration::from_secs(seconds.into())
+    }
+
+    /// The instant after `delay`. One too distant to represent is cut to a century.
+    pub(crate) fn after(&self, delay: Duration) -> Instant {
+        self.instant + delay.min(Duration::from_hours(100 * 365 * 24))
+    }
+}

@@ -1,0 +1,76 @@
+//! Staying under `maxmemory`.
+
+use std::time::Duration;
+
+use super::{Engine, PauseScope};
+use crate::memory;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Room {
+    Enough,
+    /// Too little yet, but more is on its way, so commands may run.
+    Coming,
+    None,
+}
+
+impl Engine {
+    /// The memory that does not count towards `maxmemory`: what lagging replicas hold. Evicting
+    /// for it would only give them more to hold.
+    pub(crate) fn uncounted_memory(&self) -> usize {
+        let backlog = &self.replication.backlog;
+        (backlog.end().since(backlog.start()) as usize)
+            .saturating_sub(self.config.repl_backlog_size)
+    }
+
+    #[inline]
+    pub(crate) fn is_over_maxmemory(&self) -> bool {
+        let limit = self.config.maxmemory;
+        limit > 0 && memory::used().saturating_sub(self.uncounted_memory()) > limit
+    }
+
+    /// Evicts if need be, and says whether commands that take memory may run.
+    #[inline]
+    pub(super) fn make_room(&mut self) -> bool {
+        self.config.maxmemory == 0 || self.evict() != Room::None
+    }
+
+    pub(super) fn evict(&mut self) -> Room {
+        let is_exempt = (self.replication.upstream.is_some()
+            && self.config.replica_ignore_maxmemory)
+            || self.persistence.loading.is_some()
+            || self.is_paused(PauseScope::Writes);
+        if is_exempt || !self.is_over_maxmemory() {
+            return Room::Enough;
+        }
+        let Some((victims, order)) = self.config.maxmemory_policy.eviction() else {
+            return Room::None;
+        };
+        let deadline = self.clock.after(eviction_time(self.config.eviction_tenacity));
+        self.observe_keyspace();
+        for count in 1.. {
+            // What is being freed elsewhere may be all that is needed.
+            if self.reclaimer.pending() > 0 || (count % 16 == 0 && self.clock.lap() > deadline) {
+                return Room::Coming;
+            }
+            if !self.keyspace.evict(victims, order, self.config.maxmemory_samples, self.clock.now) {
+                return Room::None;
+            }
+            self.publish_changes();
+            self.commit(None);
+            self.reclaimer.take(self.keyspace.take_garbage());
+            if !self.is_over_maxmemory() {
+                break;
+            }
+        }
+        Room::Enough
+    }
+}
+
+/// As in Redis: 50 µs a step up to 10, then 15% more a step, and no limit at 100.
+fn eviction_time(tenacity: u32) -> Duration {
+    match tenacity {
+        0..=10 => Duration::from_micros(50 * u64::from(tenacity)),
+        11..100 => Duration::from_micros(500).mul_f64(1.15_f64.powi(tenacity as i32 - 10)),
+        _ => Duration::MAX,
+    }
+}

@@ -1,0 +1,158 @@
+//! Running an admitted command.
+
+use picket_resp::Reply;
+use picket_store::{Expired, View};
+
+use super::{Engine, PauseScope};
+use crate::client::{ClientId, Closing, Peer};
+use crate::command::args::Arg;
+use crate::command::{Args, Block, Call, Command, Error, Flag, Handler, Outcome, Session};
+use crate::config::OnReplayError;
+
+/// What a command runs inside of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Nesting {
+    Top,
+    /// It is being run again, for a client that stays blocked unless it succeeds.
+    Retry,
+    Transaction,
+}
+
+impl Engine {
+    /// Runs a command and stages its effects, which the caller must `commit`. If it blocks, its
+    /// client is left waiting, and the result says so.
+    #[inline]
+    pub(crate) fn execute(
+        &mut self,
+        id: ClientId,
+        command: &'static Command,
+        args: Args<'_>,
+        wire: Option<&[u8]>,
+        reply: &mut Reply,
+        nesting: Nesting,
+    ) -> bool {
+        let (started, mark) = (self.clock.instant, reply.mark());
+        self.observe_keyspace();
+        let outcome = match command.handler {
+            Handler::Data(run) => self.run_on_data(id, command, run, (args, wire), reply, nesting),
+            Handler::Server(run) => {
+                run(&mut Session { engine: self, id, reply, nesting }, args).map(|()| None)
+            }
+            Handler::Help | Handler::Container => {
+                crate::commands::write_help(command.parent().unwrap_or(command), reply);
+                Ok(None)
+            }
+        };
+        self.publish_changes();
+        let is_blocked = matches!(outcome, Ok(Some(_)));
+        let has_failed = outcome.is_err();
+        match outcome {
+            Ok(None) => {}
+            Ok(Some(_)) if nesting == Nesting::Retry => {}
+            Ok(Some(block)) => self.block_on_keys(id, command, block),
+            Err(error) => {
+                reply.rewind(mark);
+                self.fail(id, args, &error, reply);
+            }
+        }
+        let elapsed = self.clock.lap() - started;
+        self.stats.count_command(command, elapsed, nesting != Nesting::Retry, has_failed);
+        is_blocked
+    }
+
+    #[inline]
+    fn run_on_data(
+        &mut self,
+        id: ClientId,
+        command: &'static Command,
+        run: fn(&mut Call<'_>, Args<'_>) -> Outcome,
+        (args, wire): (Args<'_>, Option<&[u8]>),
+        reply: &mut Reply,
+        nesting: Nesting,
+    ) -> Outcome<Option<Box<Block>>> {
+        let (view, may_block) = (self.view_for(id, command), self.may_block(id, nesting));
+        let (db, writes) = (self.clients[id].db, self.keyspace.journal().writes());
+        self.rewrite.is_wanted = self.records_effects();
+        let mut call = Call {
+            db: self.keyspace.db(db, view),
+            reply,
+            config: &self.config,
+            tuning: &self.config.tuning,
+            rewrite: &mut self.rewrite,
+            may_block,
+            block: None,
+        };
+        let outcome = run(&mut call, args).map(|()| call.block);
+        self.stage_removals();
+        if self.rewrite.commands > 0 {
+            self.effects.stage_rewrite(db, &mut self.rewrite);
+        } else if self.rewrite.is_wanted && self.keyspace.journal().writes() != writes {
+            self.effects.stage(Some(db), args, wire);
+        }
+        outcome
+    }
+
+    #[inline]
+    fn view_for(&self, id: ClientId, command: &Command) -> View {
+        let (client, is_write) = (&self.clients[id], command.has(Flag::Write));
+        let expired = match client.peer {
+            Peer::Master => Expired::Keep,
+            _ if is_write => Expired::Remove,
+            _ => self.reader_view().expired,
+        };
+        let touch = !client.no_touch || command.name == "touch";
+        View { now: self.clock.now, expired, touch, count: !is_write }
+    }
+
+    /// How the server's own lookups see the keyspace.
+    #[inline]
+    pub(crate) fn reader_view(&self) -> View {
+        View::internal(
+            self.clock.now,
+            if self.may_remove_keys() { Expired::Remove } else { Expired::Hide },
+        )
+    }
+
+    /// A replica leaves expiry to its master, and a pause promises that the stream stands still.
+    #[inline]
+    pub(super) fn may_remove_keys(&self) -> bool {
+        self.replication.upstream.is_none() && !self.is_paused(PauseScope::Writes)
+    }
+
+    #[inline]
+    pub(crate) fn may_block(&self, id: ClientId, nesting: Nesting) -> bool {
+        matches!(nesting, Nesting::Top | Nesting::Retry) && self.clients[id].peer == Peer::Normal
+    }
+
+    pub(crate) fn write_error(&mut self, error: &Error, reply: &mut Reply) {
+        self.stats.count_error(error.code());
+        reply.error(error.text());
+    }
+
+    /// Answers a command with an error. On a replication link nobody would read it, so it is logged.
+    #[cold]
+    pub(super) fn fail(&mut self, id: ClientId, args: Args<'_>, error: &Error, reply: &mut Reply) {
+        self.write_error(error, reply);
+        let (us, them) = match self.clients[id].peer {
+            Peer::Normal => return,
+            Peer::Master => ("replica", "master"),
+            Peer::Replica => ("master", "replica"),
+        };
+        tracing::warn!(
+            "== CRITICAL == This {us} is sending an error to its {them}: '{error}' after processing the command '{}'",
+            args[0].shown().to_lowercase()
+        );
+        self.stats.unexpected_errors += 1;
+        if self.clients[id].peer == Peer::Replica {
+            return self.close_client(id, Closing::Now);
+        }
+        match self.config.on_replay_error {
+            OnReplayError::Ignore => {}
+            OnReplayError::ExitIfReplica if !self.config.replica_read_only => {}
+            OnReplayError::Exit | OnReplayError::ExitIfReplica => {
+                tracing::warn!("Exiting, as propagation-error-behavior asks");
+                self.exit(1);
+            }
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! The work that no request asks for. It is done in slices short enough to go unnoticed.
+
+use std::time::{Duration, Instant};
+
+use super::eviction::Room;
+use super::{Engine, Shared};
+
+/// How long expiry works at a time, at the least effort.
+const EXPIRY_SLICE: Duration = Duration::from_micros(1000);
+/// The rest between slices while work is pressing, which leaves clients most of the time.
+const REST: Duration = Duration::from_millis(2);
+
+pub(crate) struct Schedule {
+    last_tick: Instant,
+    last_second: Instant,
+    /// `DEBUG SET-ACTIVE-EXPIRE`.
+    pub(crate) expires_actively: bool,
+}
+
+impl Schedule {
+    pub(super) fn new(now: Instant) -> Self {
+        Self { last_tick: now, last_second: now, expires_actively: true }
+    }
+}
+
+impl Shared {
+    pub(crate) async fn keep_house(self) {
+        loop {
+            let rest = self.lock().keep_house();
+            tokio::time::sleep(rest).await;
+        }
+    }
+}
+
+impl Engine {
+    /// Does what is due, and returns how long to wait before the next call.
+    pub(crate) fn keep_house(&mut self) -> Duration {
+        let (now, period) =
+            (self.clock.instant, Duration::from_secs(1) / self.config.hz.clamp(1, 500));
+        if self.clock.since(self.housekeeping.last_tick) >= period {
+            self.housekeeping.last_tick = now;
+            self.pauses.forget_ended(now);
+            self.stats.sample(now);
+            self.review_failover();
+            self.review_shutdown();
+            self.start_due_snapshot();
+        }
+        if self.clock.since(self.housekeeping.last_second) >= Duration::from_secs(1) {
+            self.housekeeping.last_second = now;
+            self.review_clients();
+            self.review_master();
+            self.review_replicas();
+        }
+        let is_pressing = self.expire_actively() | (self.evict() == Room::Coming);
+        self.serve_blocked();
+        self.end_batch();
+        if is_pressing { REST } else { period }
+    }
+
+    /// Removes expired keys for one slice, and says whether enough remain to hurry.
+    fn expire_actively(&mut self) -> bool {
+        if !self.housekeeping.expires_actively
+            || !self.may_remove_keys()
+            || self.persistence.loading.is_some()
+        {
+            return false;
+        }
+        let (effort, started) = (self.config.active_expire_effort, self.clock.instant);
+        let (mut read, mut expired) = (0, 0);
+        self.observe_keyspace();
+        let has_time_run_out = loop {
+            let sweep = self.keyspace.sweep(self.clock.now);
+            (read, expired) = (read + sweep.read, expired + sweep.expired);
+            self.publish_changes();
+            self.commit(None);
+            let is_late = self.clock.lap() - started > EXPIRY_SLICE * (3 + effort) / 4;
+            if sweep.wrapped || is_late {
+                break !sweep.wrapped;
+            }
+        };
+        self.stats.expiry_time += self.clock.since(started);
+        self.stats.expiry_slices_exhausted += u64::from(has_time_run_out);
+        self.stats.stale_share +=
+            (expired as f64 / read.max(1) as f64 - self.stats.stale_share) / 20.0;
+        // As in Redis, up to a tenth of the keys may linger, and fewer with more effort.
+        has_time_run_out && expired * 100 > read * (11 - effort as usize)
+    }
+}

@@ -1,0 +1,131 @@
+//! The engine: all of the server's state, and the order in which things happen to it.
+//!
+//! A request passes through `serve` (the batch), `admit` (the reasons to refuse it), `execute`
+//! (its handler), `changes` (who must hear of what it did) and `effects` (how it is replicated).
+
+mod admit;
+mod blocking;
+mod changes;
+mod clients;
+mod clock;
+mod effects;
+mod eviction;
+mod execute;
+mod gate;
+mod housekeeping;
+mod pause;
+mod reclaim;
+mod reconfigure;
+mod serve;
+mod shutdown;
+mod stats;
+mod waiting;
+mod watch;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::time::Instant;
+
+use picket_daemon::process::PidFile;
+use picket_daemon::pubsub::PubSub;
+use picket_replication::ReplicationId;
+use picket_store::{HashKey, Keyspace};
+
+pub(crate) use self::clients::reserve_descriptors;
+pub(crate) use self::execute::Nesting;
+pub(crate) use self::gate::Requirement;
+pub(crate) use self::pause::{PauseCause, PauseScope};
+pub(crate) use self::serve::{Next, Turn};
+pub(crate) use self::stats::Stats;
+pub(crate) use self::waiting::{Reason, Waiting};
+use crate::client::{ClientId, Clients};
+use crate::command::{Names, Rewrite};
+use crate::config::{Config, Source};
+use crate::net::Listeners;
+use crate::persistence::Persistence;
+use crate::replication::Replication;
+
+pub(crate) struct Engine {
+    pub(crate) keyspace: Keyspace,
+    pub(crate) config: Config,
+    pub(crate) config_source: Source,
+    pub(crate) names: Names,
+    pub(crate) clock: clock::Clock,
+    pub(crate) clients: Clients,
+    pub(crate) pubsub: PubSub<ClientId>,
+    pub(crate) watches: watch::Watches,
+    pub(crate) blocked: blocking::Blocked,
+    pub(crate) pauses: pause::Pauses,
+    pub(crate) effects: effects::Effects,
+    pub(crate) replication: Replication,
+    pub(crate) persistence: Persistence,
+    pub(crate) reclaimer: reclaim::Reclaimer,
+    pub(crate) housekeeping: housekeeping::Schedule,
+    pub(crate) shutdown: Option<shutdown::Pending>,
+    pub(crate) stats: Stats,
+    pub(crate) listeners: Listeners,
+    pub(crate) pid_file: Option<PidFile>,
+    /// Tells this process from any other that had its address.
+    pub(crate) run_id: ReplicationId,
+    pub(crate) started: Instant,
+    gate: gate::Gate,
+    rewrite: Rewrite,
+    shared: Weak<Mutex<Self>>,
+}
+
+impl Engine {
+    /// A handle for a task or thread that will need the engine later.
+    pub(crate) fn shared(&self) -> Shared {
+        Shared(self.shared.upgrade().expect("whoever holds the lock holds a handle"))
+    }
+}
+
+/// The engine, as tasks and threads hold it. With one I/O thread the lock is all but uncontended.
+#[derive(Clone)]
+pub(crate) struct Shared(Arc<Mutex<Engine>>);
+
+impl Shared {
+    pub(crate) fn new(mut config: Config, config_source: Source, names: Names) -> Self {
+        config.tuning.hash_key = HashKey(rand::random());
+        let mut keyspace = Keyspace::new(config.databases, HashKey(rand::random()), rand::random());
+        keyspace.usage_policy = config.usage_policy();
+        let clock = clock::Clock::new();
+        Self(Arc::new_cyclic(|shared| {
+            Mutex::new(Engine {
+                keyspace,
+                config,
+                config_source,
+                names,
+                clients: Clients::default(),
+                pubsub: PubSub::default(),
+                watches: watch::Watches::default(),
+                blocked: blocking::Blocked::default(),
+                pauses: pause::Pauses::default(),
+                effects: effects::Effects::default(),
+                replication: Replication::new(clock.instant),
+                persistence: Persistence::new(clock.now),
+                reclaimer: reclaim::Reclaimer::start(),
+                housekeeping: housekeeping::Schedule::new(clock.instant),
+                shutdown: None,
+                stats: Stats::new(),
+                listeners: Listeners::default(),
+                pid_file: None,
+                run_id: ReplicationId::random(&mut rand::rng()),
+                started: clock.instant,
+                gate: gate::Gate::default(),
+                rewrite: Rewrite::default(),
+                shared: shared.clone(),
+                clock,
+            })
+        }))
+    }
+
+    /// Enters the engine, with its clock brought up to date.
+    #[inline]
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Engine> {
+        // A panic ends the process, so poison is seen only while a test is failing.
+        let mut engine = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        engine.clock.lap();
+        engine.clock.advance();
+        engine
+    }
+}

@@ -1,0 +1,50 @@
+//! Putting changed settings into effect.
+
+use super::{Engine, reserve_descriptors};
+use crate::config::Config;
+
+/// The directive that could not be applied, and why.
+pub(crate) type Failure = (&'static str, String);
+
+impl Engine {
+    /// Switches to `new`, or leaves everything as it was.
+    pub(crate) fn reconfigure(&mut self, new: Config) -> Result<(), Failure> {
+        let old = std::mem::replace(&mut self.config, new);
+        if let Err(failure) = self.acquire(&old) {
+            let failed = std::mem::replace(&mut self.config, old);
+            if let Err((name, error)) = self.acquire(&failed) {
+                tracing::warn!("Could not restore {name} after a failed CONFIG SET: {error}");
+            }
+            return Err(failure);
+        }
+        picket_daemon::log::set_level(self.config.loglevel);
+        self.keyspace.usage_policy = self.config.usage_policy();
+        Ok(())
+    }
+
+    /// Gets from the system whatever the settings need that `old` did not.
+    fn acquire(&mut self, old: &Config) -> Result<(), Failure> {
+        let (new, shared) = (&self.config, self.shared());
+        if new.maxclients > old.maxclients {
+            reserve_descriptors(new.maxclients).map_err(|possible| {
+                let limit =
+                    "The operating system is not able to handle the specified number of clients";
+                ("maxclients", format!("{limit}, try with {possible}"))
+            })?;
+        }
+        if new.dir != old.dir {
+            std::env::set_current_dir(&new.dir).map_err(|error| ("dir", error.to_string()))?;
+        }
+        if (new.port, &new.bind) != (old.port, &old.bind) {
+            self.listeners.open_tcp(new, &shared).map_err(|error| {
+                tracing::warn!("{error}");
+                if new.port == old.port {
+                    ("bind", "Failed to bind to specified addresses.".into())
+                } else {
+                    ("port", "Unable to listen on this port. Check server logs.".into())
+                }
+            })?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,210 @@
+//! A connection's turn: its whole batch of requests, under one lock.
+
+use std::time::Instant;
+
+use picket_resp::{Limits, ProtocolError, Reply, Request, Requests};
+
+use super::admit::Verdict;
+use super::{Engine, Nesting};
+use crate::client::{ClientId, Closing, Peer, Replies};
+use crate::command::Error;
+use crate::net::Buffers;
+
+/// A turn ends early once it has produced this much, so that the replies can start flowing.
+const TURN_OUTPUT: usize = 256 * 1024;
+/// How many requests have their keys loaded ahead together.
+const PREFETCH_GROUP: usize = 32;
+
+/// What a connection does after writing what it can.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Next {
+    /// Waits for input, for its bell, or for `wake_at`.
+    Wait,
+    /// Takes another turn: it has requests left.
+    Again,
+    /// Like `Wait`, but also takes a turn once all is written: the engine has more for it.
+    Refill,
+    /// Closes once all is written.
+    Close,
+    /// Closes without writing.
+    Drop,
+}
+
+pub(crate) struct Turn {
+    pub(crate) next: Next,
+    pub(crate) wake_at: Option<Instant>,
+    /// What the connection may parse before its next turn.
+    pub(crate) limits: Limits,
+}
+
+impl Engine {
+    pub(crate) fn serve(&mut self, id: ClientId, buffers: &mut Buffers) -> Turn {
+        let (received, replied) = (std::mem::take(&mut buffers.received), buffers.reply.len());
+        if received > 0 {
+            self.clients[id].last_active = self.clock.instant;
+        }
+        self.time_out_if_due(id);
+        self.collect_outbox(id, &mut buffers.reply);
+        let mut next = self.run_batch(id, &mut buffers.requests, &mut buffers.reply);
+        self.end_batch();
+        self.check_input(id, &buffers.requests);
+        self.collect_outbox(id, &mut buffers.reply);
+        if self.clients[id].peer == Peer::Replica {
+            next = if self.feed_replica(id, buffers) { Next::Refill } else { next };
+        } else {
+            self.check_output(id, buffers.unsent());
+        }
+        let (limits, client) = (self.limits_for(id), &self.clients[id]);
+        self.stats.count_traffic(
+            client.peer,
+            received,
+            buffers.reply.len().saturating_sub(replied),
+        );
+        let next = match client.closing {
+            Some(Closing::Now) => Next::Drop,
+            Some(Closing::AfterReply) => Next::Close,
+            None => next,
+        };
+        Turn { next, wake_at: client.waiting.as_ref().and_then(|waiting| waiting.deadline), limits }
+    }
+
+    /// What is done once for all the commands of a turn, or of a step of background work.
+    pub(crate) fn end_batch(&mut self) {
+        self.flush_stream();
+        self.reclaimer.take(self.keyspace.take_garbage());
+    }
+
+    fn run_batch(&mut self, id: ClientId, requests: &mut Requests, reply: &mut Reply) -> Next {
+        let enough = reply.len() + TURN_OUTPUT;
+        for count in 0.. {
+            let client = &self.clients[id];
+            if client.closing.is_some() || client.waiting.is_some() {
+                break;
+            }
+            if requests.front().is_none() {
+                match requests.parse(self.limits_for(id)) {
+                    Ok(false) => break,
+                    Ok(true) if count > 0 => return Next::Again,
+                    Ok(true) => {}
+                    Err(error) => {
+                        self.refuse_input(id, error, reply);
+                        break;
+                    }
+                }
+            }
+            if reply.len() >= enough {
+                return Next::Again;
+            }
+            if count % PREFETCH_GROUP == 0 && requests.iter().len() > 1 {
+                // The first argument is nearly always the key, and a wrong guess costs little.
+                let keys =
+                    requests.iter().take(PREFETCH_GROUP).filter_map(|request| request.arg(1));
+                self.keyspace.prefetch(client.db, keys);
+            }
+            if requests.front().is_some_and(|request| self.run_request(id, request, reply)) {
+                requests.pop();
+            }
+        }
+        Next::Wait
+    }
+
+    /// Runs one request, and says whether it is done with. If not, it is tried again later.
+    #[inline]
+    fn run_request(&mut self, id: ClientId, request: Request<'_>, reply: &mut Reply) -> bool {
+        let (args, mark) = (request.args(), reply.mark());
+        let is_from_master = self.clients[id].peer == Peer::Master;
+        if is_from_master && request.wire().is_none() {
+            tracing::warn!("The master sent an inline command, so its stream is corrupt");
+            self.close_client(id, Closing::Now);
+            return true;
+        }
+        if !args.is_empty() {
+            self.clock.advance();
+            match self.admit(id, &args, reply) {
+                Verdict::Answered => {}
+                Verdict::Postponed => return false,
+                Verdict::Run(command) => {
+                    self.execute(id, command, &args, request.wire(), reply, Nesting::Top);
+                    self.commit(Some(id));
+                    self.serve_blocked();
+                }
+            }
+            let client = &mut self.clients[id];
+            if client.replies != Replies::On || client.peer != Peer::Normal {
+                // Subscriptions are confirmed by pushes, which are never silenced.
+                let is_push =
+                    client.last_command.is_some_and(|last| last.name.ends_with("subscribe"));
+                if !is_push || client.peer != Peer::Normal {
+                    reply.rewind(mark);
+                }
+                client.replies = match client.replies {
+                    Replies::SkipNext => Replies::Skip,
+                    Replies::Skip => Replies::On,
+                    other => other,
+                };
+            }
+            self.collect_outbox(id, reply);
+        }
+        if is_from_master {
+            self.relay(id, request.wire().unwrap_or_default());
+        }
+        true
+    }
+
+    #[inline]
+    fn collect_outbox(&mut self, id: ClientId, reply: &mut Reply) {
+        let outbox = &mut self.clients[id].outbox;
+        if outbox.is_empty() {
+            return;
+        }
+        if reply.is_empty() {
+            std::mem::swap(reply.buffer(), outbox.buffer());
+        } else {
+            reply.raw(&std::mem::take(outbox.buffer()));
+        }
+    }
+
+    #[inline]
+    fn limits_for(&self, id: ClientId) -> Limits {
+        let max_bulk = match self.clients[id].peer {
+            _ if self.must_authenticate(id) => return Limits::Unauthenticated,
+            Peer::Master => usize::MAX,
+            _ => self.config.proto_max_bulk_len,
+        };
+        // A key's length is kept in 32 bits.
+        Limits::Authenticated { max_bulk: max_bulk.min(u32::MAX as usize) }
+    }
+
+    #[cold]
+    fn refuse_input(&mut self, id: ClientId, error: ProtocolError, reply: &mut Reply) {
+        let client = &self.clients[id];
+        if client.peer == Peer::Normal {
+            tracing::debug!("{error}, from client {}", client.socket.remote);
+            self.write_error(&Error::new(error), reply);
+        } else {
+            tracing::warn!("{error}, on the replication link with {}", client.socket.remote);
+        }
+        self.close_client(id, Closing::AfterReply);
+    }
+
+    fn check_input(&mut self, id: ClientId, requests: &Requests) {
+        let limit = match self.limits_for(id) {
+            Limits::Unauthenticated => 1 << 20,
+            Limits::Authenticated { .. } => self.config.query_buffer_limit,
+        };
+        let client = &mut self.clients[id];
+        client.input = (requests.pending_bytes(), requests.capacity());
+        let queued = client.transaction.as_ref().map_or(0, |transaction| transaction.bytes);
+        if client.input.0 + queued > limit
+            && client.peer != Peer::Master
+            && client.closing.is_none()
+        {
+            let remote = &client.socket.remote;
+            tracing::warn!(
+                "Closing client that reached max query buffer length: id={id} addr={remote}"
+            );
+            self.stats.query_limit_disconnections += 1;
+            self.close_client(id, Closing::Now);
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The allocator, and how much of it is in use.
+//!
+//! `maxmemory` needs an exact figure before every write, and jemalloc's own statistics are too slow
+//! to read that often, so every allocation is counted on its way through.
+#![allow(unsafe_code)]
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use tikv_jemallocator::Jemalloc;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting(AtomicUsize::new(0));
+
+struct Counting(AtomicUsize);
+
+/// What jemalloc sets aside for a request: multiples of 16, then four sizes to a doubling, then pages.
+#[inline]
+pub(crate) fn granted(size: usize) -> usize {
+    if size <= 8 {
+        return 8;
+    }
+    let step = (1_usize << (size - 1).ilog2() >> 2).clamp(16, 4096);
+    (size + step - 1) & !(step - 1)
+}
+
+impl Counting {
+    #[inline]
+    fn count(&self, block: *mut u8, gained: usize, lost: usize) -> *mut u8 {
+        if !block.is_null() {
+            self.0.fetch_add(gained.wrapping_sub(lost), Ordering::Relaxed);
+        }
+        block
+    }
+}
+
+// SAFETY: every call goes to jemalloc unchanged, and counting neither allocates nor unwinds.
+unsafe impl GlobalAlloc for Counting {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's obligations are jemalloc's.
+        self.count(unsafe { Jemalloc.alloc(layout) }, granted(layout.size()), 0)
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's obligations are jemalloc's.
+        self.count(unsafe { Jemalloc.alloc_zeroed(layout) }, granted(layout.size()), 0)
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the caller's obligations are jemalloc's, which is where the block came from.
+        let moved = unsafe { Jemalloc.realloc(block, layout, size) };
+        self.count(moved, granted(size), granted(layout.size()))
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        self.0.fetch_sub(granted(layout.size()), Ordering::Relaxed);
+        // SAFETY: the caller's obligations are jemalloc's, which is where the block came from.
+        unsafe { Jemalloc.dealloc(block, layout) }
+    }
+}
+
+/// The bytes that the whole process has allocated and not freed.
+#[inline]
+pub(crate) fn used() -> usize {
+    ALLOCATOR.0.load(Ordering::Relaxed)
+}
+
+/// jemalloc's view: bytes allocated, in active pages, and in resident pages.
+pub(crate) fn allocator_statistics() -> [usize; 3] {
+    use tikv_jemalloc_ctl::{epoch, stats};
+    _ = epoch::advance();
+    [stats::allocated::read(), stats::active::read(), stats::resident::read()]
+        .map(|s| s.unwrap_or(0))
+}
+
+/// A figure of the kernel's, such as `VmRSS` in `/proc/self/status`.
+fn kernel_figure(file: &str, name: &str) -> Option<usize> {
+    let text = std::fs::read_to_string(file).ok()?;
+    let line = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
+    Some(line.trim().strip_suffix(" kB")?.parse::<usize>().ok()? * 1024)
+}
+
+pub(crate) fn resident() -> usize {
+    kernel_figure("/proc/self/status", "VmRSS").unwrap_or_else(|| allocator_statistics()[2])
+}
+
+pub(crate) fn system_total() -> usize {
+    kernel_figure("/proc/meminfo", "MemTotal").unwrap_or(0)
+}
+
+/// How much more this process could take, on this machine and in its container.
+pub(crate) fn headroom() -> usize {
+    let container = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
+        .iter()
+        .find_map(|file| std::fs::read_to_string(file).ok()?.trim().parse::<usize>().ok())
+        .map(|limit| limit.saturating_sub(resident()));
+    let machine = kernel_figure("/proc/meminfo", "MemAvailable");
+    container.into_iter().chain(machine).min().unwrap_or(usize::MAX)
+}
+
+#[cfg(test)]
+proptest::proptest! {
+    #[test]
+    fn the_count_is_what_jemalloc_grants(shift in 0..14_u32, first in 1..1_usize << 14, second in 1..5000_usize) {
+        let (counting, size) = (Counting(AtomicUsize::new(0)), usize::max(first >> shift, 1));
+        let layout = |size| Layout::from_size_align(size, 1).unwrap();
+        // SAFETY: no size is zero, and the block is passed on with the layout that it has.
+        unsafe {
+            let block = counting.alloc(layout(size));
+            assert_eq!(counting.0.load(Ordering::Relaxed), tikv_jemallocator::usable_size(block));
+            let block = counting.realloc(block, layout(size), second);
+            assert_eq!(counting.0.load(Ordering::Relaxed), tikv_jemallocator::usable_size(block));
+            counting.dealloc(block, layout(second));
+        }
+        assert_eq!(counting.0.load(Ordering::Relaxed), 0);
+    }
+}

@@ -1,0 +1,174 @@
+//! One connection's task: read, take a turn in the engine, write.
+
+use std::future::poll_fn;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::task::{Context, Poll, ready};
+
+use atomic_waker::AtomicWaker;
+use picket_daemon::net::Stream;
+use picket_resp::{Reply, Requests};
+use tokio::io::{AsyncReadExt, AsyncWrite};
+
+use crate::client::{ClientId, Socket};
+use crate::engine::{Next, Shared, Turn};
+
+/// An idle connection keeps a reply buffer of at most this size.
+const KEPT_REPLY_BUFFER: usize = 64 * 1024;
+
+/// What the engine and a connection share outside of turns.
+#[derive(Default)]
+pub(crate) struct Line {
+    is_rung: AtomicBool,
+    waker: AtomicWaker,
+    unsent: AtomicUsize,
+}
+
+impl Line {
+    /// Asks the connection to take a turn.
+    #[inline]
+    pub(crate) fn ring(&self) {
+        if !self.is_rung.swap(true, Ordering::AcqRel) {
+            self.waker.wake();
+        }
+    }
+
+    /// The output that the connection holds and the socket has not taken.
+    #[inline]
+    pub(crate) fn unsent(&self) -> usize {
+        self.unsent.load(Ordering::Relaxed)
+    }
+
+    fn poll_rung(&self, cx: &mut Context<'_>) -> bool {
+        self.waker.register(cx.waker());
+        self.is_rung.load(Ordering::Acquire)
+    }
+}
+
+/// What a connection brings to its turn.
+#[derive(Default)]
+pub(crate) struct Buffers {
+    pub(crate) requests: Requests,
+    pub(crate) reply: Reply,
+    /// How much of `reply` is already written.
+    sent: usize,
+    /// The bytes read since the last turn.
+    pub(crate) received: usize,
+}
+
+impl Buffers {
+    #[inline]
+    pub(crate) fn unsent(&self) -> usize {
+        self.reply.len() - self.sent
+    }
+
+    fn discard_sent(&mut self) {
+        if self.sent > 0 && self.sent >= self.unsent() {
+            let buffer = self.reply.buffer();
+            buffer.drain(..std::mem::take(&mut self.sent));
+            if buffer.is_empty() && buffer.capacity() > KEPT_REPLY_BUFFER {
+                *buffer = Vec::new();
+            }
+        }
+    }
+}
+
+enum Woken {
+    /// There is input, or the turn asked to be followed by another.
+    Ready,
+    Rung,
+    Closed,
+}
+
+pub(crate) struct Connection {
+    stream: Stream,
+    line: Arc<Line>,
+    pub(crate) buffers: Buffers,
+}
+
+/// Removes the client however its task ends, an abort included.
+struct Registration<'a>(&'a Shared, ClientId);
+
+impl Drop for Registration<'_> {
+    fn drop(&mut self) {
+        self.0.lock().remove_client(self.1);
+    }
+}
+
+impl Connection {
+    pub(crate) fn new(stream: Stream) -> io::Result<(Self, Socket)> {
+        let (line, (remote, local)) = (Arc::<Line>::default(), stream.endpoints()?);
+        let descriptor = stream.as_fd().as_raw_fd();
+        let socket = Socket { line: line.clone(), remote, local, descriptor };
+        Ok((Self { stream, line, buffers: Buffers::default() }, socket))
+    }
+
+    pub(super) fn into_stream(self) -> Stream {
+        self.stream
+    }
+
+    /// Serves the client until either end closes.
+    pub(crate) async fn run(mut self, engine: &Shared, id: ClientId) {
+        let _registration = Registration(engine, id);
+        loop {
+            self.line.is_rung.store(false, Ordering::Release);
+            let turn = engine.lock().serve(id, &mut self.buffers);
+            if turn.next == Next::Drop {
+                return;
+            }
+            let io = poll_fn(|cx| self.poll_io(cx, &turn));
+            let woken = match turn.wake_at {
+                None => io.await,
+                // Boxed, so that the timer adds nothing to the size of every connection's task.
+                Some(at) => Box::pin(tokio::time::timeout_at(at.into(), io))
+                    .await
+                    .unwrap_or(Ok(Woken::Ready)),
+            };
+            match woken {
+                Ok(Woken::Ready) if turn.next == Next::Wait => {}
+                // Letting the other connections go first gathers their writes into one message.
+                Ok(Woken::Ready | Woken::Rung) => tokio::task::yield_now().await,
+                Ok(Woken::Closed) => return,
+                Err(error) => return tracing::debug!("Error on client connection: {error}"),
+            }
+            // Parsing here keeps it out of the engine. An error is met again, and answered, there.
+            _ = self.buffers.requests.parse(turn.limits);
+        }
+    }
+
+    fn poll_io(&mut self, cx: &mut Context<'_>, turn: &Turn) -> Poll<io::Result<Woken>> {
+        let is_flushed = self.poll_flush(cx)?.is_ready();
+        self.buffers.discard_sent();
+        self.line.unsent.store(self.buffers.unsent(), Ordering::Relaxed);
+        match turn.next {
+            Next::Again => return Poll::Ready(Ok(Woken::Ready)),
+            Next::Refill if is_flushed => return Poll::Ready(Ok(Woken::Ready)),
+            Next::Close if is_flushed => return Poll::Ready(Ok(Woken::Closed)),
+            _ => {}
+        }
+        // Input comes before the bell, or a stream of messages could starve it.
+        if turn.next != Next::Close
+            && let Poll::Ready(count) =
+                pin!(self.stream.read_buf(self.buffers.requests.read_buffer())).poll(cx)?
+        {
+            self.buffers.received += count;
+            return Poll::Ready(Ok(if count == 0 { Woken::Closed } else { Woken::Ready }));
+        }
+        if self.line.poll_rung(cx) { Poll::Ready(Ok(Woken::Rung)) } else { Poll::Pending }
+    }
+
+    fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let buffers = &mut self.buffers;
+        while buffers.unsent() > 0 {
+            let unsent = &buffers.reply.as_bytes()[buffers.sent..];
+            match ready!(Pin::new(&mut self.stream).poll_write(cx, unsent))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                count => buffers.sent += count,
+            }
+        }
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+}

@@ -1,0 +1,92 @@
+//! The listening sockets, which `CONFIG SET` can replace.
+
+use std::future::poll_fn;
+use std::sync::{Arc, Weak};
+use std::task::Poll;
+use std::time::Duration;
+
+use picket_daemon::net::{ListenError, Listener, Stream};
+use tokio::io::AsyncWriteExt;
+use tokio::task::AbortHandle;
+
+use super::Connection;
+use crate::config::Config;
+use crate::engine::Shared;
+
+/// A socket and the task that accepts on it. The task holds the socket only while polling it, so
+/// dropping this frees the port at once.
+struct Open {
+    _listener: Arc<Listener>,
+    task: AbortHandle,
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Listeners {
+    tcp: Vec<Open>,
+    unix: Option<Open>,
+}
+
+impl Listeners {
+    /// Replaces the TCP sockets with those of `config`. On failure none is left open.
+    pub(crate) fn open_tcp(&mut self, config: &Config, engine: &Shared) -> Result<(), ListenError> {
+        self.tcp.clear();
+        let listeners = Listener::tcp(&config.bind, config.port, config.tcp_backlog)?;
+        self.tcp = listeners.into_iter().map(|listener| open(listener, engine)).collect();
+        Ok(())
+    }
+
+    pub(crate) fn open_unix(
+        &mut self,
+        config: &Config,
+        engine: &Shared,
+    ) -> Result<(), ListenError> {
+        if let Some(path) = &config.unixsocket {
+            self.unix = Some(open(Listener::unix(path, config.unixsocketperm)?, engine));
+        }
+        Ok(())
+    }
+
+    /// The word for each transport in use.
+    pub(crate) fn transports(&self) -> Vec<&'static str> {
+        let all = [("tcp", !self.tcp.is_empty()), ("unix", self.unix.is_some())];
+        all.into_iter().filter(|(_, is_open)| *is_open).map(|(name, _)| name).collect()
+    }
+}
+
+fn open(listener: Listener, engine: &Shared) -> Open {
+    let listener = Arc::new(listener);
+    let task = tokio::spawn(accept(Arc::downgrade(&listener), engine.clone())).abort_handle();
+    Open { _listener: listener, task }
+}
+
+async fn accept(listener: Weak<Listener>, engine: Shared) {
+    loop {
+        let next =
+            poll_fn(|cx| listener.upgrade().map_or(Poll::Pending, |open| open.poll_accept(cx)));
+        match next.await {
+            Ok(stream) => _ = tokio::spawn(welcome(stream, engine.clone())),
+            Err(error) => Listener::recover_from(error).await,
+        }
+    }
+}
+
+async fn welcome(stream: Stream, engine: Shared) {
+    let keep_alive = Duration::from_secs(engine.lock().config.tcp_keepalive.into());
+    _ = stream.keep_alive(keep_alive);
+    let Ok((connection, socket)) = Connection::new(stream) else { return };
+    let admitted = engine.lock().add_client(socket);
+    match admitted {
+        Ok(id) => connection.run(&engine, id).await,
+        Err(refusal) => {
+            let mut stream = connection.into_stream();
+            _ = stream.write_all(format!("-{refusal}\r\n").as_bytes()).await;
+            _ = stream.flush().await;
+        }
+    }
+}

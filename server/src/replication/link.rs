@@ -1,0 +1,183 @@
+//! The task that keeps a replica connected to its master.
+
+use std::io;
+use std::sync::MutexGuard;
+use std::time::{Duration, Instant};
+
+use picket_daemon::net::{self, Stream};
+use picket_replication::{Handshake, HandshakeError, Outcome};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use super::LinkState;
+use crate::config::Address;
+use crate::engine::{Engine, Shared};
+use crate::net::Connection;
+
+const FIRST_RETRY: Duration = Duration::from_millis(10);
+const LAST_RETRY: Duration = Duration::from_secs(1);
+/// The longest line that a master may send before its stream.
+const MAX_LINE: usize = 16 * 1024;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum LinkError {
+    #[error("Error condition on socket for SYNC: {0}")]
+    Io(#[from] io::Error),
+    #[error("Timeout connecting to the MASTER, or receiving from it; see repl-timeout")]
+    Timeout,
+    #[error(transparent)]
+    Handshake(#[from] HandshakeError),
+    #[error("Failed trying to load the MASTER synchronization DB: {0}")]
+    Load(String),
+    #[error("another master was chosen")]
+    Superseded,
+}
+
+pub(super) struct Link {
+    engine: Shared,
+    address: Address,
+}
+
+/// A connection to the master, before it carries the stream.
+pub(super) struct Wire {
+    pub(super) stream: Stream,
+    pub(super) input: Vec<u8>,
+    pub(super) last_sent: Instant,
+    patience: Duration,
+}
+
+impl Link {
+    pub(super) fn new(engine: Shared, address: Address) -> Self {
+        Self { engine, address }
+    }
+
+    /// Enters the engine, unless this link has been replaced and only awaits its abort.
+    pub(super) fn engine(&self) -> Result<MutexGuard<'_, Engine>, LinkError> {
+        let engine = self.engine.lock();
+        let is_current = engine
+            .replication
+            .upstream
+            .as_ref()
+            .is_some_and(|up| up.task.id() == tokio::task::id());
+        if is_current { Ok(engine) } else { Err(LinkError::Superseded) }
+    }
+
+    pub(super) async fn maintain(self) {
+        let (mut delay, mut last_failure) = (FIRST_RETRY, String::new());
+        loop {
+            if last_failure.is_empty() {
+                tracing::info!("Connecting to MASTER {}", self.address);
+            }
+            let started = Instant::now();
+            let failure =
+                self.attempt().await.err().map(|error| error.to_string()).unwrap_or_default();
+            {
+                let Ok(mut engine) = self.engine() else { return };
+                engine.persistence.loading = None;
+                engine.set_link_state(LinkState::Idle);
+                // A master that stays away is worth one line, not one for each attempt.
+                if !failure.is_empty() && failure != last_failure {
+                    tracing::warn!("{failure}");
+                }
+                engine.fail_hand_over();
+            }
+            if failure.is_empty() && started.elapsed() > LAST_RETRY {
+                delay = FIRST_RETRY;
+            }
+            tokio::time::sleep(delay).await;
+            (delay, last_failure) = ((delay * 2).min(LAST_RETRY), failure);
+        }
+    }
+
+    /// Connects, synchronises, and applies the stream until the link is lost.
+    async fn attempt(&self) -> Result<(), LinkError> {
+        let mut wire = self.connect().await?;
+        let outcome = self.shake_hands(&mut wire).await?;
+        self.engine()?.complete_hand_over();
+        match outcome {
+            Outcome::Continue(id) => {
+                tracing::info!("Successful partial resynchronization with master.");
+                self.engine()?.continue_under(id);
+            }
+            Outcome::FullSync(position) => {
+                tracing::info!("Full resync from master: {}:{}", position.id, position.offset);
+                self.receive_snapshot(&mut wire, Some(position)).await?;
+            }
+            Outcome::LegacySync => self.receive_snapshot(&mut wire, None).await?,
+        }
+        let (mut connection, socket) = Connection::new(wire.stream)?;
+        connection.buffers.requests.read_buffer().extend(wire.input);
+        let id = self.engine()?.attach_master(socket);
+        connection.run(&self.engine, id).await;
+        Ok(())
+    }
+
+    async fn connect(&self) -> Result<Wire, LinkError> {
+        let seconds = |count: u32| Duration::from_secs(count.into());
+        let (source, patience, keep_alive) = {
+            let mut engine = self.engine()?;
+            engine.set_link_state(LinkState::Connecting);
+            let config = &engine.config;
+            (config.bind_source_addr, seconds(config.repl_timeout), seconds(config.tcp_keepalive))
+        };
+        let connecting = net::connect(&self.address.host, self.address.port, source);
+        let stream = Stream::Tcp(within(patience, connecting).await?);
+        stream.keep_alive(keep_alive)?;
+        Ok(Wire { stream, input: Vec::new(), last_sent: Instant::now(), patience })
+    }
+
+    async fn shake_hands(&self, wire: &mut Wire) -> Result<Outcome, LinkError> {
+        let mut requests = Vec::new();
+        let mut handshake = {
+            let mut engine = self.engine()?;
+            engine.set_link_state(LinkState::Handshake);
+            Handshake::begin(&engine.greeting(), &mut requests)
+        };
+        let mut outcome = None;
+        loop {
+            wire.send(&std::mem::take(&mut requests)).await?;
+            if let Some(outcome) = outcome {
+                return Ok(outcome);
+            }
+            wire.patience = Duration::from_secs(self.engine()?.config.repl_timeout.into());
+            outcome = handshake.handle_line(&wire.line().await?, &mut requests)?;
+        }
+    }
+}
+
+impl Wire {
+    pub(super) async fn send(&mut self, bytes: &[u8]) -> Result<(), LinkError> {
+        self.last_sent = Instant::now();
+        within(self.patience, self.stream.write_all(bytes)).await?;
+        within(self.patience, self.stream.flush()).await
+    }
+
+    /// Appends to `input`, and returns by how much.
+    pub(super) async fn read(&mut self) -> Result<usize, LinkError> {
+        self.input.reserve(128 * 1024);
+        match within(self.patience, self.stream.read_buf(&mut self.input)).await? {
+            0 => Err(io::Error::other("the master closed the connection").into()),
+            count => Ok(count),
+        }
+    }
+
+    pub(super) async fn line(&mut self) -> Result<Vec<u8>, LinkError> {
+        loop {
+            if let Some(end) = memchr::memchr(b'\n', &self.input) {
+                let line = self.input[..end].trim_ascii_end().to_vec();
+                self.input.drain(..=end);
+                return Ok(line);
+            }
+            if self.input.len() > MAX_LINE {
+                return Err(io::Error::other("the master sent a line with no end").into());
+            }
+            self.read().await?;
+        }
+    }
+}
+
+async fn within<T>(
+    patience: Duration,
+    io: impl Future<Output = io::Result<T>>,
+) -> Result<T, LinkError> {
+    Ok(tokio::time::timeout(patience, io).await.map_err(|_| LinkError::Timeout)??)
+}

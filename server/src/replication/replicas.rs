@@ -1,0 +1,340 @@
+//! Our replicas: admitting them, feeding them the stream, and hearing from them.
+
+use std::sync::mpsc::{Receiver, TryRecvError};
+use std::time::Instant;
+
+use picket_daemon::net::Endpoint;
+use picket_replication::{Offset, Position};
+use picket_resp::write_command;
+
+use super::full_sync::Piece;
+use super::{Replication, new_id};
+use crate::client::{ClientId, Closing, Peer};
+use crate::config::Address;
+use crate::engine::{Engine, PauseScope};
+use crate::net::Buffers;
+
+/// A replica's connection holds at most about this much of the stream at a time.
+const PORTION: usize = 256 * 1024;
+
+pub(crate) struct Replica {
+    pub(crate) client: ClientId,
+    /// Where it says that it listens.
+    pub(crate) address: Address,
+    pub(crate) state: ReplicaState,
+    /// False for `SYNC`, whose replicas know no offsets and never acknowledge.
+    pub(super) uses_psync: bool,
+    /// How much of the stream its connection has taken.
+    pub(super) cursor: Offset,
+    pub(crate) acknowledged: Offset,
+    /// When it last acknowledged or, before it is online, last made progress.
+    pub(crate) last_heard: Instant,
+}
+
+pub(crate) enum ReplicaState {
+    /// For a snapshot to begin.
+    Waiting,
+    /// Its snapshot is being made, and nothing of it has been sent.
+    Preparing(Receiver<Piece>),
+    Receiving(Receiver<Piece>),
+    /// It finds the end of its snapshot by silence after the mark, so the stream waits for its
+    /// first acknowledgement.
+    Loading,
+    Online,
+}
+
+impl Replica {
+    pub(crate) fn is_online(&self) -> bool {
+        matches!(self.state, ReplicaState::Loading | ReplicaState::Online)
+    }
+
+    /// Redis's word for the state.
+    pub(crate) fn state_name(&self) -> &'static str {
+        match self.state {
+            ReplicaState::Waiting | ReplicaState::Preparing(_) => "wait_bgsave",
+            ReplicaState::Receiving(_) => "send_bulk",
+            ReplicaState::Loading | ReplicaState::Online => "online",
+        }
+    }
+
+    /// The offset from which it needs the backlog kept.
+    fn needs(&self) -> Option<Offset> {
+        (!matches!(self.state, ReplicaState::Waiting)).then_some(self.cursor)
+    }
+}
+
+impl Replication {
+    pub(super) fn replica(&mut self, id: ClientId) -> Option<&mut Replica> {
+        self.replicas.iter_mut().find(|replica| replica.client == id)
+    }
+
+    pub(crate) fn count_acknowledged(&self, offset: Offset) -> usize {
+        self.replicas
+            .iter()
+            .filter(|replica| replica.is_online() && replica.acknowledged >= offset)
+            .count()
+    }
+
+    /// The replicas that have not acknowledged all that they must, and by how many bytes.
+    pub(crate) fn lagging(&self) -> impl Iterator<Item = (&Replica, u64)> {
+        let acknowledging = self.replicas.iter().filter(|replica| replica.uses_psync);
+        acknowledging
+            .map(|replica| (replica, self.offset().since(replica.acknowledged)))
+            .filter(|(_, lag)| *lag > 0)
+    }
+
+    /// The bytes of the stream that a replica's connection has yet to take.
+    pub(crate) fn unsent_to(&self, replica: &Replica) -> usize {
+        replica.needs().map_or(0, |cursor| self.offset().since(cursor) as usize)
+    }
+}
+
+impl Engine {
+    /// Turns a client into a replica: from `position` if it can continue there, or else from a
+    /// snapshot. `SYNC` has no PSYNC arguments at all, and `PSYNC ? -1` has no position.
+    pub(crate) fn add_replica(&mut self, id: ClientId, psync: Option<Option<Position>>) {
+        let client = &mut self.clients[id];
+        client.peer = Peer::Replica;
+        let host =
+            client.introduction.host.clone().unwrap_or_else(|| match &client.socket.remote {
+                Endpoint::Tcp(address) => address.ip().to_canonical().to_string(),
+                Endpoint::Unix(_) => "?".into(),
+            });
+        let address = Address { host, port: client.introduction.port };
+        tracing::info!("Replica {address} asks for synchronization");
+        let replication = &mut self.replication;
+        let held = replication.backlog.start()..=replication.offset();
+        let admitted =
+            psync.flatten().map(|from| replication.history.admit(from, held).map(|()| from.offset));
+        let mut replica = Replica {
+            client: id,
+            address,
+            state: ReplicaState::Waiting,
+            uses_psync: psync.is_some(),
+            cursor: Offset(0),
+            acknowledged: Offset(0),
+            last_heard: self.clock.instant,
+        };
+        match admitted {
+            Some(Ok(offset)) if replication.is_recording => {
+                let (address, missing) = (&replica.address, replication.offset().since(offset));
+                tracing::info!(
+                    "Partial resynchronization request from {address} accepted. Sending {missing} bytes of backlog."
+                );
+                match client.introduction.knows_psync2 {
+                    true => client.outbox.status(format!("CONTINUE {}", replication.history.id)),
+                    false => client.outbox.status("CONTINUE"),
+                }
+                (replica.state, replica.cursor) = (ReplicaState::Online, offset);
+                self.stats.partial_syncs += 1;
+            }
+            refused => {
+                if let Some(Err(refusal)) = refused {
+                    tracing::info!(
+                        "Partial resynchronization not accepted for {}: {refusal}",
+                        replica.address
+                    );
+                }
+                self.stats.refused_partial_syncs += u64::from(refused.is_some());
+                self.stats.full_syncs += 1;
+                if !replication.is_recording {
+                    replication.adopt(Position { id: new_id(), offset: replication.offset() });
+                }
+            }
+        }
+        replication.replicas.push(replica);
+        self.start_due_snapshot();
+    }
+
+    pub(crate) fn lose_replica(&mut self, id: ClientId) {
+        for replica in self.replication.replicas.extract_if(.., |replica| replica.client == id) {
+            tracing::info!("Connection with replica {} lost.", replica.address);
+        }
+    }
+
+    /// Makes the replicas reconnect, to learn that our id or our data changed.
+    pub(crate) fn drop_replicas(&mut self) {
+        while let Some(replica) = self.replication.replicas.last() {
+            self.close_client(replica.client, Closing::Now);
+        }
+    }
+
+    pub(crate) fn acknowledge(&mut self, id: ClientId, offset: Offset) {
+        let Some(replica) = self.replication.replica(id) else { return };
+        replica.acknowledged = replica.acknowledged.max(offset);
+        replica.last_heard = self.clock.instant;
+        if matches!(replica.state, ReplicaState::Loading) {
+            replica.state = ReplicaState::Online;
+        }
+        self.open_gate();
+        self.review_failover();
+        self.review_shutdown();
+    }
+
+    /// How many replicas are keeping up, if `min-replicas-to-write` is in force.
+    #[inline]
+    pub(crate) fn good_replicas(&self) -> Option<usize> {
+        let max_lag = u64::from(self.config.min_replicas_max_lag);
+        let is_good = |replica: &&Replica| {
+            replica.is_online() && self.clock.since(replica.last_heard).as_secs() <= max_lag
+        };
+        (self.config.min_replicas_to_write > 0 && max_lag > 0)
+            .then(|| self.replication.replicas.iter().filter(is_good).count())
+    }
+
+    /// Adds a command for the replicas alone. It is no write, so it selects no database.
+    fn send_to_replicas(&mut self, args: &[&str]) {
+        if self.replication.upstream.is_none() && !self.replication.replicas.is_empty() {
+            let mut bytes = Vec::new();
+            write_command(&mut bytes, args);
+            self.replication.backlog.append(&bytes);
+        }
+    }
+
+    pub(crate) fn ask_for_acknowledgements(&mut self) {
+        self.replication.wants_acknowledgements = false;
+        self.send_to_replicas(&["REPLCONF", "GETACK", "*"]);
+    }
+
+    /// Wakes the replicas if the stream has grown, and frees what none of them needs.
+    #[inline]
+    pub(crate) fn flush_stream(&mut self) {
+        // A pause promises that the offset stands still.
+        if self.replication.wants_acknowledgements && !self.is_paused(PauseScope::Writes) {
+            self.ask_for_acknowledgements();
+        }
+        let end = self.replication.offset();
+        if std::mem::replace(&mut self.replication.announced, end) == end {
+            return;
+        }
+        for index in (0..self.replication.replicas.len()).rev() {
+            let replica = &self.replication.replicas[index];
+            let (id, unsent) = (replica.client, self.replication.unsent_to(replica));
+            if matches!(replica.state, ReplicaState::Online) {
+                self.clients[id].wake();
+            }
+            self.check_output(id, unsent);
+        }
+        self.trim_backlog();
+    }
+
+    fn trim_backlog(&mut self) {
+        let replication = &mut self.replication;
+        let needed = replication
+            .replicas
+            .iter()
+            .filter_map(Replica::needs)
+            .min()
+            .unwrap_or(replication.offset());
+        while replication.backlog.trim(self.config.repl_backlog_size as u64, needed).is_some() {}
+    }
+
+    /// Gives a replica's connection its next portion, and says whether there is more.
+    pub(crate) fn feed_replica(&mut self, id: ClientId, buffers: &mut Buffers) -> bool {
+        let Replication { replicas, backlog, .. } = &mut self.replication;
+        let Some(replica) = replicas.iter_mut().find(|replica| replica.client == id) else {
+            return false;
+        };
+        if replica.is_online() {
+            // A replica that is loading sends empty lines to show that it is alive.
+            replica.last_heard = replica.last_heard.max(self.clients[id].last_active);
+        }
+        while buffers.unsent() < PORTION {
+            let piece = match &replica.state {
+                ReplicaState::Waiting | ReplicaState::Loading => return false,
+                ReplicaState::Preparing(pieces) | ReplicaState::Receiving(pieces) => {
+                    pieces.try_recv()
+                }
+                ReplicaState::Online => {
+                    let bytes = backlog.read(replica.cursor).unwrap_or_default();
+                    if bytes.is_empty() {
+                        return false;
+                    }
+                    buffers.reply.raw(bytes);
+                    replica.cursor += bytes.len();
+                    continue;
+                }
+            };
+            match piece {
+                Ok(Piece::Bytes(bytes)) => {
+                    buffers.reply.raw(&bytes);
+                    replica.last_heard = self.clock.instant;
+                    replica.state =
+                        match std::mem::replace(&mut replica.state, ReplicaState::Waiting) {
+                            ReplicaState::Preparing(pieces) => ReplicaState::Receiving(pieces),
+                            other => other,
+                        };
+                }
+                Ok(Piece::End { .. }) if self.clients[id].introduction.snapshot_only => {
+                    self.close_client(id, Closing::AfterReply);
+                    return false;
+                }
+                Ok(Piece::End { is_marked }) => {
+                    tracing::info!("Synchronization with replica {} succeeded", replica.address);
+                    replica.state =
+                        if is_marked { ReplicaState::Loading } else { ReplicaState::Online };
+                }
+                Err(TryRecvError::Empty) => return false,
+                Err(TryRecvError::Disconnected) => {
+                    tracing::warn!("The snapshot for replica {} failed", replica.address);
+                    self.close_client(id, Closing::Now);
+                    return false;
+                }
+            }
+        }
+        true
+    }
+
+    /// Once a second: keeps links alive, drops dead ones, and frees a backlog that nobody needs.
+    pub(crate) fn review_replicas(&mut self) {
+        let since_ping = self.clock.since(self.replication.last_ping).as_secs_f64();
+        if since_ping.round() >= self.config.repl_ping_period.into()
+            && !self.is_paused(PauseScope::Writes)
+        {
+            self.replication.last_ping = self.clock.instant;
+            self.send_to_replicas(&["PING"]);
+        }
+        for index in (0..self.replication.replicas.len()).rev() {
+            let replica = &self.replication.replicas[index];
+            let (id, unsent) = (replica.client, self.replication.unsent_to(replica));
+            let is_silent = self.clock.exceeds(replica.last_heard, self.config.repl_timeout);
+            let stalled_in = match replica.state {
+                ReplicaState::Waiting | ReplicaState::Preparing(_) => {
+                    self.clients[id].outbox.raw(b"\n");
+                    self.clients[id].wake();
+                    None
+                }
+                ReplicaState::Receiving(_) => {
+                    (self.clients[id].unsent() > 0).then_some("full sync")
+                }
+                ReplicaState::Loading | ReplicaState::Online => {
+                    replica.uses_psync.then_some("streaming sync")
+                }
+            };
+            if let Some(phase) = stalled_in.filter(|_| is_silent) {
+                tracing::warn!("Disconnecting timedout replica ({phase}): {}", replica.address);
+                self.close_client(id, Closing::Now);
+            } else {
+                self.check_output(id, unsent);
+            }
+        }
+        self.trim_backlog();
+        self.expire_backlog();
+    }
+
+    fn expire_backlog(&mut self) {
+        let (replication, ttl) = (&mut self.replication, self.config.repl_backlog_ttl);
+        // A replica keeps its backlog, in case it is promoted.
+        if !replication.replicas.is_empty()
+            || replication.upstream.is_some()
+            || !replication.is_recording
+        {
+            replication.last_had_replicas = self.clock.instant;
+        } else if ttl > 0 && self.clock.exceeds(replication.last_had_replicas, ttl) {
+            tracing::info!(
+                "Replication backlog freed after {ttl} seconds without connected replicas."
+            );
+            replication.forget_history(replication.offset());
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! From the command line to a running server.
+
+use std::error::Error;
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use picket_daemon::config::Invocation;
+use picket_daemon::process::{self, Detached, PidFile, Signals, StopSignal};
+use picket_daemon::{PICKET_VERSION, REDIS_VERSION, log};
+
+use crate::command::Names;
+use crate::config::{Config, Source};
+use crate::engine::Shared;
+
+const USAGE: &str = "\
+Usage: picket-server [/path/to/redis.conf] [--directive value ...] [-]
+       picket-server --version | --help
+
+Directives are redis.conf's. Those on the command line come after the file's.
+A lone - reads more of them from standard input.
+
+Examples:
+       picket-server
+       picket-server /etc/redis/redis.conf --loglevel verbose
+       picket-server --port 6380 --replicaof 127.0.0.1 6379";
+
+type Failure = Box<dyn Error>;
+
+/// Runs the server with these arguments, which do not include the program's name.
+pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
+    let args: Vec<OsString> = args.into_iter().collect();
+    match args.first().and_then(|first| first.to_str()) {
+        Some("-h" | "--help") => println!("{USAGE}"),
+        Some("-v" | "--version") => {
+            println!("Picket server v={PICKET_VERSION} redis={REDIS_VERSION}")
+        }
+        _ => {
+            if let Err(error) = start(args) {
+                eprintln!("picket-server: {error}");
+                return ExitCode::FAILURE;
+            }
+        }
+    }
+    ExitCode::SUCCESS
+}
+
+fn start(args: Vec<OsString>) -> Result<(), Failure> {
+    let (mut config, source) = Config::load(Invocation::read(args)?)?;
+    let names = Names::renamed(&source.renames)?;
+    if config.daemonize && process::daemonize()? == Detached::Parent {
+        return Ok(());
+    }
+    std::env::set_current_dir(&config.dir).map_err(|error| format!("dir: {error}"))?;
+    let role = if config.replicaof.is_some() { log::Role::Replica } else { log::Role::Master };
+    log::init(config.logfile.as_deref(), config.loglevel, role)
+        .map_err(|error| format!("cannot open the log file: {error}"))?;
+    abort_on_panic();
+    let pid = std::process::id();
+    tracing::info!("Picket {PICKET_VERSION} is starting. Port: {} PID: {pid}", config.port);
+    report_inert(&source);
+    if let Err(possible) = crate::engine::reserve_descriptors(config.maxclients) {
+        tracing::warn!("The limit on open files lowers maxclients to {possible}; see 'ulimit -n'");
+        config.maxclients = possible;
+    }
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    let runtime = runtime.worker_threads(config.io_threads).enable_all().build()?;
+    let Err(error) = runtime.block_on(serve(config, source, names));
+    tracing::warn!("{error}. Exiting.");
+    runtime.shutdown_background();
+    Err(error)
+}
+
+/// Serves until a shutdown ends the process.
+async fn serve(
+    config: Config,
+    source: Source,
+    names: Names,
+) -> Result<std::convert::Infallible, Failure> {
+    let mut signals = Signals::install()?;
+    let engine = Shared::new(config, source, names);
+    let started = async {
+        engine.lock().open()?;
+        tracing::info!("Server initialized");
+        tokio::spawn(engine.clone().keep_house());
+        crate::persistence::load_at_start(&engine).await?;
+        for transport in engine.lock().listeners.transports() {
+            tracing::info!("Ready to accept connections {transport}");
+        }
+        std::future::pending().await
+    };
+    let stopping = async {
+        loop {
+            let signal = signals.next().await;
+            tracing::warn!("Received {signal} scheduling shutdown...");
+            let mut engine = engine.lock();
+            let options = match signal {
+                StopSignal::Terminate => engine.config.shutdown_on_sigterm,
+                StopSignal::Interrupt => engine.config.shutdown_on_sigint,
+            };
+            engine.shut_down_on_signal(signal, options);
+        }
+    };
+    let failure = tokio::select! { failure = started => failure, never = stopping => never };
+    engine.lock().release_files();
+    failure
+}
+
+impl crate::engine::Engine {
+    /// Starts listening, as loading.
+    fn open(&mut self) -> Result<(), Failure> {
+        let shared = self.shared();
+        self.begin_loading(crate::persistence::LoadKind::Start, 0);
+        self.listeners.open_tcp(&self.config, &shared)?;
+        self.listeners.open_unix(&self.config, &shared)?;
+        if self.listeners.transports().is_empty() {
+            return Err("Configured to not listen anywhere".into());
+        }
+        let default = self.config.daemonize.then(|| "/var/run/redis.pid".into());
+        self.pid_file =
+            self.config.pidfile.clone().or(default).and_then(|path| PidFile::create(&path));
+        Ok(())
+    }
+}
+
+fn report_inert(source: &Source) {
+    let inert: Vec<_> = source.inert.iter().collect();
+    for group in inert.chunk_by(|a, b| a.0 == b.0) {
+        let names: Vec<_> = group.iter().map(|(_, name)| *name).collect();
+        tracing::info!("No effect, since {}: {}", group[0].0, names.join(", "));
+    }
+}
+
+/// A panic is a bug, and the data may be half changed. Ending the process lets a replica take over.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        tracing::error!("This is a bug in Picket, which now exits: {panic}");
+        report(panic);
+        std::process::abort();
+    }));
+}

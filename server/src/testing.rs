@@ -1,0 +1,133 @@
+//! An engine without sockets, driven by transcripts.
+//!
+//! Each line of a transcript is `request => reply`. A request may start with a client's name, as in
+//! `b: GET k`, and may be empty, to read what that client was sent meanwhile. A reply that ends in
+//! `...` need only start so. Besides commands there are `+500ms`, which moves time on, and `STREAM`,
+//! whose reply is what was replicated since the last one.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use picket_daemon::net::Endpoint;
+use picket_replication::Offset;
+
+use crate::client::{ClientId, Socket};
+use crate::command::Names;
+use crate::config::{Allowed, Config, Source};
+use crate::engine::{Next, Shared};
+use crate::net::Buffers;
+
+pub(crate) struct Rig {
+    engine: Shared,
+    clients: BTreeMap<String, (ClientId, Buffers)>,
+    streamed: Offset,
+}
+
+impl Rig {
+    pub(crate) fn new() -> Self {
+        let mut config = Config::default();
+        (config.save, config.enable_debug_command) = (Vec::new(), Allowed::Everybody);
+        let engine = Shared::new(config, Source::default(), Names::default());
+        engine.lock().replication.is_recording = true;
+        Self { engine, clients: BTreeMap::new(), streamed: Offset(0) }
+    }
+
+    /// Sends raw bytes, and returns the replies as text.
+    pub(crate) fn send(&mut self, client: &str, bytes: &[u8]) -> String {
+        let (id, buffers) = self.clients.entry(client.into()).or_insert_with(|| {
+            let end = Endpoint::Unix("test".into());
+            let socket =
+                Socket { line: Arc::default(), remote: end.clone(), local: end, descriptor: 0 };
+            (self.engine.lock().add_client(socket).unwrap(), Buffers::default())
+        });
+        buffers.requests.read_buffer().extend_from_slice(bytes);
+        let next = loop {
+            match self.engine.lock().serve(*id, buffers).next {
+                Next::Again => {}
+                next => break next,
+            }
+        };
+        let replies = std::mem::take(buffers.reply.buffer());
+        match next {
+            Next::Drop => "(dropped)".into(),
+            Next::Close => render_all(&replies) + " (closed)",
+            _ => render_all(&replies),
+        }
+    }
+
+    fn step(&mut self, request: &str) -> String {
+        if let Some(millis) = request.strip_prefix('+').and_then(|rest| rest.strip_suffix("ms")) {
+            self.engine.lock().clock.skew += Duration::from_millis(millis.parse().unwrap());
+            self.engine.lock().keep_house();
+            return String::new();
+        }
+        if request == "STREAM" {
+            let (engine, mut bytes) = (self.engine.lock(), Vec::new());
+            while let Some(more @ [_, ..]) = engine.replication.backlog.read(self.streamed) {
+                self.streamed += more.len();
+                bytes.extend_from_slice(more);
+            }
+            return render_all(&bytes);
+        }
+        let named = request.split_once(':').filter(|(name, _)| name.len() == 1);
+        let (client, line) = named.unwrap_or(("a", request));
+        self.send(client, format!("{}\r\n", line.trim()).as_bytes())
+    }
+}
+
+/// Plays a transcript on a new engine.
+#[track_caller]
+pub(crate) fn play(transcript: &str) {
+    let mut rig = Rig::new();
+    for line in
+        transcript.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'))
+    {
+        let (request, expected) = line.split_once("=>").unwrap_or((line, ""));
+        let (found, expected) = (rig.step(request.trim()), expected.trim());
+        let is_match = expected
+            .strip_suffix("...")
+            .map_or(found == expected, |start| found.starts_with(start));
+        assert!(is_match, "\n{}\n  expected: {expected}\n     found: {found}", request.trim());
+    }
+}
+
+fn render_all(mut bytes: &[u8]) -> String {
+    let replies = std::iter::from_fn(|| (!bytes.is_empty()).then(|| render(&mut bytes)));
+    replies.collect::<Vec<_>>().join(" ")
+}
+
+/// Strings are bare, integers start with `:`, errors with `-`, and RESP3's types keep their sign.
+fn render(bytes: &mut &[u8]) -> String {
+    let end = memchr::memmem::find(bytes, b"\r\n").unwrap();
+    let (kind, line) = (char::from(bytes[0]), String::from_utf8_lossy(&bytes[1..end]).into_owned());
+    *bytes = &bytes[end + 2..];
+    let elements =
+        |bytes: &mut &[u8], count| (0..count).map(|_| render(bytes)).collect::<Vec<_>>().join(" ");
+    match (kind, line.parse::<usize>()) {
+        ('$' | '=', Ok(len)) => {
+            let text = bytes[..len].escape_ascii().to_string();
+            *bytes = &bytes[len + 2..];
+            if text.is_empty() { "''".into() } else { text }
+        }
+        ('*', Ok(count)) => format!("[{}]", elements(bytes, count)),
+        ('~' | '>', Ok(count)) => format!("{kind}[{}]", elements(bytes, count)),
+        ('%', Ok(count)) => format!("{{{}}}", elements(bytes, count * 2)),
+        ('$' | '_', _) => "nil".into(),
+        ('*', _) => "nil[]".into(),
+        ('+', _) => line,
+        _ => format!("{kind}{line}"),
+    }
+}
+
+/// One test for each file in `server/transcripts`.
+macro_rules! transcripts {
+    ($($name:ident)*) => {$(
+        #[test]
+        fn $name() {
+            play(include_str!(concat!("../transcripts/", stringify!($name), ".txt")));
+        }
+    )*};
+}
+
+transcripts!(connection expiry keys pubsub sets strings transactions);
