@@ -41,7 +41,7 @@ pub(super) struct Options {
     #[arg(long)]
     dry_run: bool,
     /// Run each drill this often, with consecutive seeds, and give percentiles
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u64).range(1..=10_000))]
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u64).range(1..=1000))]
     repeat: u64,
     /// The seed that `chaos` draws from [default: random]
     #[arg(long)]

@@ -5,11 +5,12 @@ mod programs;
 mod screen;
 mod up;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use clap::{Parser, Subcommand};
+use clap::{Args, Parser, Subcommand};
 use picket_drill::report::text::printable;
 use picket_drill::{Error, Result};
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -32,12 +33,27 @@ enum Command {
     /// Rehearse failures on a real group, and judge what its clients saw
     #[command(after_help = drill::AFTER_HELP)]
     Drill(drill::Options),
+    /// Run a data server, as picket-server does
+    #[command(disable_help_flag = true)]
+    Server(Passthrough),
+    /// Run a sentinel, as picket-sentinel does
+    #[command(disable_help_flag = true)]
+    Sentinel(Passthrough),
+}
+
+#[derive(Debug, Args)]
+struct Passthrough {
+    /// A config file, then any directives as `--name value`
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    args: Vec<OsString>,
 }
 
 pub(crate) fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Up(options) => up::run(&options),
         Command::Drill(options) => drill::run(&options),
+        Command::Server(daemon) => return picket_server::main(daemon.args),
+        Command::Sentinel(daemon) => return picket_sentinel::main(daemon.args),
     };
     outcome.unwrap_or_else(|error| {
         screen::complain(&printable(&error.to_string()));

@@ -1,6 +1,6 @@
 //! `picket up`: a group to try things on.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -75,6 +75,7 @@ impl Options {
         let mut lines = server_config.iter().chain(sentinel_config);
         lines.try_for_each(|line| plan::check_config(line)).map_err(Error::Invalid)?;
         let (servers, sentinels) = (self.programs.servers()?, self.programs.sentinels()?);
+        let mut taken = BTreeSet::new();
         Group::builder(&servers[0], &sentinels[0])
             .server_programs(servers)
             .sentinel_programs(sentinels)
@@ -84,7 +85,10 @@ impl Options {
             .down_after(self.down_after)
             .server_config(server_config.join("\n"))
             .sentinel_config(sentinel_config.join("\n"))
-            .start_at(|node| self.reserve_port(node).map(Placement::from))
+            .start_at(|node| match self.reserve_port(node)? {
+                port if taken.insert(port.number()) => Ok(Placement::from(port)),
+                _ => Err(Error::Invalid("the ports of the servers and sentinels overlap".into())),
+            })
     }
 
     fn reserve_port(&self, node: Host) -> Result<Port> {

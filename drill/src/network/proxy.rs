@@ -19,6 +19,7 @@ use super::{Conditions, Network, address_of, host_at};
 use crate::error::Context;
 use crate::launch::{Placement, Port};
 use crate::plan::Host;
+use crate::wait::{self, PATIENCE};
 use crate::{Error, Result};
 
 const CHUNK_BYTES: usize = 16 * 1024;
@@ -71,7 +72,9 @@ impl Proxy {
                 }
             } else if door.accepting.is_none() {
                 let public = door.public.addr();
-                let listener = listen(public).context(format_args!("listen on {public}"))?;
+                // A process that another thread is starting holds the last listener until it execs.
+                let listener =
+                    wait::until_ok(format!("port {public}"), PATIENCE, || listen(public))?;
                 let task = accept(listener, door.node, door.private, self.conditions.subscribe());
                 door.accepting = Some(self.runtime.spawn(task));
             }
@@ -207,7 +210,6 @@ mod tests {
 
     use super::*;
     use crate::Client;
-    use crate::wait::PATIENCE;
 
     const CLIENT: Host = Host::Client(0);
     const SERVER: Host = Host::Server(0);

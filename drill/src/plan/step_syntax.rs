@@ -7,7 +7,7 @@ use super::{Condition, Fault, Links, Plan, Step, Target, Targets};
 const MAX_STEPS: usize = 10_000;
 const MAX_CHAOS_ROUNDS: usize = 1_000;
 
-/// The events of Redis's Sentinel that a fault can cause. Knowing them catches a misspelling at once,
+/// The events, Redis's and Picket's, that a fault can cause. Knowing them catches a misspelling at once,
 /// where otherwise it would be a long wait and a failed drill.
 const EVENTS: &str = "+sdown -sdown +odown -odown +new-epoch +try-failover +vote-for-leader \
     +elected-leader +failover-state-select-slave +selected-slave +failover-state-send-slaveof-noone \
@@ -16,7 +16,9 @@ const EVENTS: &str = "+sdown -sdown +odown -odown +new-epoch +try-failover +vote
     +failover-end-for-timeout +switch-master +config-update-from -failover-abort-not-elected \
     -failover-abort-no-good-slave -failover-abort-slave-timeout +convert-to-slave +fix-slave-config \
     +role-change -role-change +reboot +slave +sentinel +sentinel-address-switch \
-    +sentinel-invalid-addr -dup-sentinel +reset-master +monitor -monitor +set +tilt -tilt";
+    +sentinel-invalid-addr -dup-sentinel +reset-master +monitor -monitor +set +tilt -tilt \
+    +sentinel-address-update +slave-reconf-sent-be +explain +failover-state-pause-writes \
+    -failover-abort +forget";
 
 /// One entry of `steps`, taken apart.
 struct Entry<'a> {

@@ -123,13 +123,14 @@ impl Journal {
 /// sentinel to publish it.
 #[derive(Debug, Default)]
 pub struct Highlights {
-    /// For each event and its subjects, who has published it since it was last shown.
-    publishers: HashMap<(String, Vec<Host>), Vec<Host>>,
+    /// For each event and its gist, who has published it since it was last shown.
+    publishers: HashMap<(String, String), Vec<Host>>,
 }
 
 impl Highlights {
     /// Whether to show this entry. Every entry must be offered, in order.
     pub fn admit(&mut self, entry: &Entry) -> bool {
+        const MAX_REMEMBERED: usize = 1000;
         const ROUTINE: [&str; 9] = [
             "+new-epoch",
             "+vote-for-leader",
@@ -152,8 +153,11 @@ impl Highlights {
         if ROUTINE.iter().any(|prefix| event.name.starts_with(prefix)) {
             return false;
         }
-        let publishers =
-            self.publishers.entry((event.name.clone(), event.about.clone())).or_default();
+        let gist = event.summary.split(" #quorum").next().unwrap_or_default().to_owned();
+        if self.publishers.len() >= MAX_REMEMBERED {
+            self.publishers.clear();
+        }
+        let publishers = self.publishers.entry((event.name.clone(), gist)).or_default();
         if publishers.contains(&event.sentinel) || event.name == "+elected-leader" {
             publishers.clear();
         }

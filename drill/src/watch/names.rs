@@ -33,11 +33,24 @@ impl Names {
             (
                 [_, _, _, _, "@", _, _, _, rest @ ..] | ["master", _, _, _, rest @ ..],
                 [subject, ..],
-            ) => format!("{subject} {}", rest.join(" ")).trim_end().to_owned(),
+            ) => match self.with_names(&rest.join(" ")).strip_prefix('#') {
+                // Picket's reasons are whole sentences, which need no subject before them.
+                Some(reason) if event.channel == "+explain" => reason.to_owned(),
+                _ => format!("{subject} {}", rest.join(" ")).trim_end().to_owned(),
+            },
             _ => payload.clone(),
         };
         let name = event.channel.replace(char::is_control, " ");
         SentinelEvent { sentinel, name, payload: event.payload, about, summary }
+    }
+
+    fn with_names(&self, sentence: &str) -> String {
+        let name = |word: &str| {
+            let addr = word.trim_matches(|c: char| !c.is_ascii_digit());
+            let host = addr.parse().ok().and_then(|addr| self.at(addr));
+            host.map_or(word.to_owned(), |host| word.replace(addr, &host.to_string()))
+        };
+        sentence.split(' ').map(name).collect::<Vec<_>>().join(" ")
     }
 }
 
@@ -53,6 +66,7 @@ mod tests {
             ("+odown", "master m 127.0.0.1 1 #quorum 2/2", "server-1 #quorum 2/2"),
             ("+sdown", "slave 127.0.0.1:2 127.0.0.1 2 @ m 127.0.0.1 1", "server-2"),
             ("+switch-master", "m 127.0.0.1 1 127.0.0.1 2", "server-1 -> server-2"),
+            ("+explain", "master m 127.0.0.1 1 #to 127.0.0.1:2, as 1", "to server-2, as 1"),
             ("+tilt", "#tilt\x1b mode", "#tilt  mode"),
         ] {
             let event = Event { channel: channel.into(), payload: payload.into() };
