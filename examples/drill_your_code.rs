@@ -14,6 +14,9 @@ use picket::{Drill, Group, Report};
 use redis::TypedCommands;
 use redis::sentinel::{SentinelClient, SentinelServerType};
 
+/// About half a second's worth of orders.
+const TOLERABLE_LOSS: usize = 50;
+
 fn main() -> Result<ExitCode, Box<dyn Error>> {
     let mut args = std::env::args().skip(1);
     let server = args.next().unwrap_or("picket-server".into());
@@ -48,10 +51,10 @@ fn take_orders(group: &Group) -> Result<(), Box<dyn Error>> {
         thread::sleep(Duration::from_millis(10));
     }
 
-    // Replication is asynchronous, so the crash may take the very last order before it along.
-    let stored = sentinels.get_connection()?.scard("orders")?;
-    if stored < orders / 2 {
-        return Err(format!("only {stored} of {orders} orders are left").into());
+    // Replication is asynchronous, so the crash may take along orders that no replica had yet.
+    let lost = orders - sentinels.get_connection()?.scard("orders")?;
+    if lost > TOLERABLE_LOSS {
+        return Err(format!("{lost} of {orders} orders are gone").into());
     }
     Ok(())
 }

@@ -2,5 +2,11 @@
 
 #![allow(clippy::unwrap_used, reason = "a helper that panics fails its test, as it should")]
 
+mod drill_builtin;
+mod drill_command;
+mod drill_packet_loss;
+mod failover;
+mod interop;
 mod launcher;
 pub mod support;
+mod up;
