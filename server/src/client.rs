@@ -6,6 +6,7 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::time::Instant;
 
+use picket_daemon::acl::UserId;
 use picket_daemon::net::Endpoint;
 use picket_replication::Offset;
 use picket_resp::Reply;
@@ -92,7 +93,8 @@ pub(crate) struct Client {
     pub(crate) id: ClientId,
     pub(crate) socket: Socket,
     pub(crate) peer: Peer,
-    pub(crate) is_authenticated: bool,
+    /// Who it has logged in as, or was taken for when no login was needed.
+    pub(crate) user: Option<UserId>,
     pub(crate) db: DbIndex,
     /// Output caused by others, which the connection collects on its next turn.
     pub(crate) outbox: Reply,
@@ -123,7 +125,7 @@ impl Client {
             id,
             socket,
             peer: Peer::Normal,
-            is_authenticated: false,
+            user: None,
             db: DbIndex(0),
             outbox: Reply::default(),
             replies: Replies::On,

@@ -110,6 +110,8 @@ impl crate::engine::Engine {
     fn open(&mut self) -> Result<(), Failure> {
         let shared = self.shared();
         self.begin_loading(crate::persistence::LoadKind::Start, 0);
+        self.declare_users()?;
+        self.tls = self.config.load_tls()?;
         self.listeners.open_tcp(&self.config, &shared)?;
         self.listeners.open_unix(&self.config, &shared)?;
         if self.listeners.transports().is_empty() {

@@ -1,5 +1,6 @@
 //! Where a command's keys are among its arguments, and what it does to them.
 
+use picket_daemon::acl::KeyAccess;
 use picket_resp::number::parse_i64;
 
 use super::Args;
@@ -30,6 +31,40 @@ pub(crate) enum Access {
     Overwrite,
     /// Removes the key.
     Remove,
+}
+
+impl Access {
+    /// Settles what depends on the arguments.
+    pub(super) fn given(self, args: Args<'_>) -> Self {
+        match self {
+            Self::UpdateOrGet if args.iter().skip(3).any(|arg| arg.is("get")) => Self::ReadUpdate,
+            Self::UpdateOrGet => Self::Overwrite,
+            settled => settled,
+        }
+    }
+
+    pub(crate) fn flags(self) -> &'static [&'static str] {
+        match self {
+            Self::Inspect => &["RO"],
+            Self::Read => &["RO", "access"],
+            Self::Insert => &["RW", "insert"],
+            Self::Update => &["RW", "update"],
+            Self::ReadUpdate => &["RW", "access", "update"],
+            Self::UpdateOrGet => &["RW", "access", "update", "variable_flags"],
+            Self::Delete => &["RW", "delete"],
+            Self::ReadDelete => &["RW", "access", "delete"],
+            Self::Create => &["OW", "insert"],
+            Self::Overwrite => &["OW", "update"],
+            Self::Remove => &["RM", "delete"],
+        }
+    }
+
+    pub(crate) fn permission(self) -> KeyAccess {
+        let mut permission = KeyAccess::empty();
+        permission.set(KeyAccess::READ, self.flags().contains(&"access"));
+        permission.set(KeyAccess::WRITE, self.flags()[0] != "RO");
+        permission
+    }
 }
 
 /// The argument at which the search for keys starts.

@@ -17,6 +17,7 @@ pub(crate) type Args<'a> = &'a [&'a [u8]];
 
 /// What a file of commands needs.
 pub(crate) mod prelude {
+    pub(crate) use picket_daemon::acl::Categories;
     pub(crate) use picket_resp::Reply;
     pub(crate) use picket_resp::number::Digits;
     pub(crate) use picket_store::{Class, Event, UnixMillis};

@@ -1,5 +1,7 @@
 //! The declaration of a command.
 
+use picket_daemon::acl::Categories;
+
 use super::keys::KeySpec;
 use super::{Args, Call, Outcome, Session};
 
@@ -68,7 +70,7 @@ pub(crate) struct Spec {
     pub(crate) keys: &'static [KeySpec],
     pub(crate) subcommands: &'static [Self],
     /// ACL categories besides those that follow from the flags and the family.
-    pub(crate) categories: &'static [&'static str],
+    pub(super) extra_categories: Categories,
     pub(crate) syntax: &'static str,
     pub(crate) summary: &'static str,
 }
@@ -78,7 +80,7 @@ pub(crate) struct Family {
     /// The group that `COMMAND DOCS` names.
     pub(crate) group: &'static str,
     /// The ACL category that all of them are in, if any.
-    pub(crate) category: Option<&'static str>,
+    pub(crate) category: Categories,
     pub(crate) commands: &'static [Spec],
 }
 
@@ -122,7 +124,7 @@ impl Spec {
             flags: 0,
             keys: &[],
             subcommands: &[],
-            categories: &[],
+            extra_categories: Categories::empty(),
             syntax: "",
             summary: "",
         }
@@ -144,8 +146,8 @@ impl Spec {
         Self { subcommands, ..self }
     }
 
-    pub(crate) const fn also_in(self, categories: &'static [&'static str]) -> Self {
-        Self { categories, ..self }
+    pub(crate) const fn also_in(self, extra_categories: Categories) -> Self {
+        Self { extra_categories, ..self }
     }
 
     pub(crate) const fn doc(self, syntax: &'static str, summary: &'static str) -> Self {

@@ -3,12 +3,13 @@
 use std::ops::Deref;
 use std::sync::LazyLock;
 
+use picket_daemon::acl::Categories;
 use picket_daemon::config::{ConfigError, Directive};
 use smallvec::SmallVec;
 
 use super::args::Arg;
 use super::keys::Access;
-use super::{Args, Error, Family, Outcome, Spec};
+use super::{Args, Error, Family, Flag, Handler, Outcome, Spec};
 
 /// A command or subcommand, in its place in the table.
 pub(crate) struct Command {
@@ -58,11 +59,32 @@ impl Command {
         &all()[self.id + 1..][..self.subcommands.len()]
     }
 
+    pub(crate) fn categories(&self) -> Categories {
+        if matches!(self.handler, Handler::Container) {
+            return Categories::SLOW;
+        }
+        let is_script = self.family.category == Categories::SCRIPTING;
+        let implied = [
+            (self.has(Flag::Write), Categories::WRITE),
+            (self.has(Flag::ReadOnly) && !is_script, Categories::READ),
+            (self.has(Flag::Admin), Categories::ADMIN | Categories::DANGEROUS),
+            (self.has(Flag::Dangerous), Categories::DANGEROUS),
+            (self.has(Flag::PubSub), Categories::PUBSUB),
+            (self.has(Flag::Blocking), Categories::BLOCKING),
+            (self.has(Flag::Fast), Categories::FAST),
+            (!self.has(Flag::Fast), Categories::SLOW),
+        ];
+        let implied =
+            implied.into_iter().filter_map(|(applies, category)| applies.then_some(category));
+        implied.collect::<Categories>() | self.family.category | self.extra_categories
+    }
+
     /// Each key among `args` and what is done to it, or `None` if they contradict themselves.
-    pub(crate) fn keys_in<'a>(&self, args: Args<'a>) -> Option<Vec<(&'a [u8], Access)>> {
+    pub(crate) fn keys_in<'a>(&self, args: &[&'a [u8]]) -> Option<Vec<(&'a [u8], Access)>> {
         let mut keys = Vec::new();
         for spec in self.keys {
-            keys.extend(spec.indexes(args)?.into_iter().map(|index| (args[index], spec.access)));
+            let access = spec.access.given(args);
+            keys.extend(spec.indexes(args)?.into_iter().map(|index| (args[index], access)));
         }
         Some(keys)
     }
@@ -93,6 +115,13 @@ impl Names {
             }
         }
         Ok(Self(names))
+    }
+
+    /// The commands that have a name here, in the table's order.
+    pub(crate) fn offered(&self) -> impl Iterator<Item = &'static Command> + use<> {
+        let mut offered: Vec<_> = self.0.values().copied().collect();
+        offered.sort_by_key(|command| command.id);
+        offered.into_iter()
     }
 
     #[inline]

@@ -7,7 +7,7 @@ use crate::engine::{Nesting, Reason};
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
     group: "server",
-    category: None,
+    category: Categories::empty(),
     commands: &[
         server("info", -1, super::info::info).is(&[Loading, Stale, Dangerous])
             .doc("[section [section ...]]", "Returns facts and counters."),
@@ -17,7 +17,7 @@ pub(super) const FAMILY: Family = Family {
             .doc("", "Saves the RDB file, holding up all clients."),
         server("bgsave", -1, bgsave).is(&[Admin, NoScript])
             .doc("[SCHEDULE]", "Saves the RDB file in the background."),
-        server("lastsave", 1, lastsave).is(&[Loading, Stale, Fast]).also_in(&["admin", "dangerous"])
+        server("lastsave", 1, lastsave).is(&[Loading, Stale, Fast]).also_in(Categories::ADMIN.union(Categories::DANGEROUS))
             .doc("", "Returns when the RDB file was last saved."),
         server("shutdown", -1, shutdown).is(&[Admin, NoScript, Loading, Stale, NoMulti, AllowBusy])
             .doc("[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", "Lets replicas catch up, saves, and exits."),

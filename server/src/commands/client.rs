@@ -16,7 +16,7 @@ const OTHERS: &[Flag] = &[Admin, NoScript, Loading, Stale];
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
     group: "connection",
-    category: Some("connection"),
+    category: Categories::CONNECTION,
     commands: &[container("client", "Shows and manages connections.", &[
         server("id", 2, id).is(OWN)
             .doc("", "Returns the connection's id."),
@@ -101,6 +101,8 @@ pub(crate) fn describe(engine: &Engine, client: &Client) -> String {
         client.unsent() + replica.map_or(0, |replica| engine.replication.unsent_to(replica));
     let queued = client.transaction.as_ref();
     let queued_bytes = queued.map_or(0, |transaction| transaction.bytes);
+    let user = engine.acl.user(engine.user_of(client.id)).filter(|_| client.peer != Peer::Master);
+    let user = user.map_or("(superuser)".into(), |user| String::from_utf8_lossy(user.name()));
     let subscriptions = |kind| engine.pubsub.count(client.id, kind);
     let fields: &[(&str, &dyn std::fmt::Display)] = &[
         ("id", &client.id),
@@ -129,7 +131,7 @@ pub(crate) fn describe(engine: &Engine, client: &Client) -> String {
         ("tot-mem", &(size_of::<Client>() + input_size + queued_bytes + output)),
         ("events", &if output > 0 { "rw" } else { "r" }),
         ("cmd", &client.last_command.map_or("NULL", |command| &command.full_name)),
-        ("user", &"default"),
+        ("user", &user),
         ("redir", &-1),
         ("resp", &(client.outbox.protocol() as u8)),
         ("lib-name", &client.library_name),
@@ -239,8 +241,11 @@ fn parse_filter<'a>(engine: &'a Engine, name: &[u8], value: &'a [u8]) -> Outcome
         }
         "addr" => Box::new(move |client| client.socket.remote.to_string().as_bytes() == value),
         "laddr" => Box::new(move |client| client.socket.local.to_string().as_bytes() == value),
-        "user" if value == b"default" => Box::new(|client| client.peer != Peer::Master),
-        "user" => return Err(Error::new(format_args!("No such user '{}'", value.shown()))),
+        "user" => {
+            let unknown = || Error::new(format_args!("No such user '{}'", value.shown()));
+            let user = engine.acl.find(value).ok_or_else(unknown)?;
+            Box::new(move |client| client.peer != Peer::Master && engine.user_of(client.id) == user)
+        }
         _ => return Err(Error::SYNTAX),
     })
 }

@@ -14,7 +14,7 @@ const ADMIN: &[Flag] = &[Admin, NoScript, Loading, Stale];
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
     group: "server",
-    category: None,
+    category: Categories::empty(),
     commands: &[container("config", "Shows and changes settings.", &[
         server("get", -3, get).is(ADMIN)
             .doc("parameter [parameter ...]", "Returns the settings that match patterns."),
@@ -71,7 +71,8 @@ fn set(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
         outcome.map_err(|reason| failed(&shown, &reason))?;
         changed.push(setting);
     }
-    engine.reconfigure(config).map_err(|(name, reason)| failed(name, &reason))?;
+    let reloads_tls = changed.iter().any(|setting| matches!(setting, Setting::Tls(_)));
+    engine.reconfigure(config, reloads_tls).map_err(|(name, reason)| failed(name, &reason))?;
     for (name, reason) in
         changed.iter().filter_map(|setting| Some((setting.name(), setting.why_inert()?)))
     {
@@ -87,7 +88,7 @@ fn rewrite(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
     if engine.config_source.file.is_none() {
         return Err(Error::new("The server is running without a config file"));
     }
-    engine.config_source.rewrite(&engine.config).map_err(|error| {
+    engine.config_source.rewrite(&engine.config, engine.acl.config_lines()).map_err(|error| {
         tracing::warn!("CONFIG REWRITE failed: {error}");
         Error::new(format_args!("Rewriting config file: {error}"))
     })?;
@@ -102,5 +103,6 @@ fn resetstat(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
     (engine.stats.peak_memory, engine.stats.memory_at_start) = (peak, at_start);
     engine.keyspace.stats = picket_store::Stats::default();
     engine.reclaimer.reset_count();
+    *engine.acl.denials() = Default::default();
     session.ok()
 }

@@ -13,7 +13,7 @@ const OPENING: &[Flag] = &[NoScript, Loading, Stale, Fast, NoAuth, AllowBusy];
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
     group: "connection",
-    category: Some("connection"),
+    category: Categories::CONNECTION,
     commands: &[
         server("hello", -1, hello).is(OPENING)
             .doc("[protover [AUTH username password] [SETNAME clientname]]", "Chooses the protocol, and describes the server."),
@@ -32,36 +32,9 @@ pub(super) const FAMILY: Family = Family {
     ],
 };
 
-fn log_in(session: &mut Session<'_>, user: &[u8], password: &[u8]) -> Outcome {
-    // Every byte is compared, so that the time taken says nothing of where they differ.
-    let is_equal = |known: &Vec<u8>| {
-        known
-            .iter()
-            .zip(password)
-            .fold(known.len() ^ password.len(), |differ, (a, b)| differ | usize::from(a ^ b))
-            == 0
-    };
-    if user != b"default" || !session.engine.config.requirepass.as_ref().is_none_or(is_equal) {
-        return Err(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."));
-    }
-    session.client().is_authenticated = true;
-    Ok(())
-}
-
 fn auth(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
-    match args {
-        [_, _] if session.engine.config.requirepass.is_none() => {
-            return Err(Error::new(
-                "AUTH <password> called without any password configured for the default user. Are \
-                 you sure your configuration is correct?",
-            ));
-        }
-        [_, password] => log_in(session, b"default", password)?,
-        [_, user, password] => log_in(session, user, password)?,
-        _ => return Err(Error::SYNTAX),
-    }
-    session.reply.ok();
-    Ok(())
+    session.engine.log_in(session.id, &args[1..])?;
+    session.ok()
 }
 
 fn hello(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
@@ -88,7 +61,7 @@ fn hello(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
         };
     }
     if let Some((user, password)) = login {
-        log_in(session, user, password)?;
+        session.engine.log_in(session.id, &[user, password])?;
     }
     if session.engine.must_authenticate(session.id) {
         return Err(Error::fixed(
@@ -154,9 +127,9 @@ fn reset(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
     session.engine.end_transaction(session.id);
     session.engine.pubsub.forget(session.id);
     set_protocol(session, Protocol::Resp2);
-    let is_open = session.engine.config.requirepass.is_none();
+    let user = session.engine.acl.implicit_user();
     let client = session.client();
-    (client.db, client.replies, client.is_authenticated) = (DbIndex(0), Replies::On, is_open);
+    (client.db, client.replies, client.user) = (DbIndex(0), Replies::On, user);
     (client.is_subscriber, client.no_evict, client.no_touch) = (false, false, false);
     client.name.clear();
     session.reply.status("RESET");

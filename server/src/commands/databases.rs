@@ -9,7 +9,7 @@ use crate::persistence::Purpose;
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
     group: "server",
-    category: Some("keyspace"),
+    category: Categories::KEYSPACE,
     commands: &[
         server("dbsize", 1, dbsize).is(&[ReadOnly, Fast])
             .doc("", "Returns the number of keys in the database."),

@@ -12,7 +12,7 @@ const READ: &[KeySpec] = &[keys::at(1, Access::Read)];
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
     group: "generic",
-    category: Some("keyspace"),
+    category: Categories::KEYSPACE,
     commands: &[
         data("expire", -3, |call, args| expire(call, args, TimeUnit::Seconds)).is(&[Write, Fast]).keys(CHANGED)
             .doc("key seconds [NX | XX | GT | LT]", "Makes a key expire after some seconds."),

@@ -12,7 +12,7 @@ const SUBJECT: &[KeySpec] = &[keys::at(2, Access::Inspect)];
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
     group: "generic",
-    category: Some("keyspace"),
+    category: Categories::KEYSPACE,
     commands: &[
         data("del", -2, del).is(&[Write]).keys(&[keys::from(1, Access::Remove)])
             .doc("key [key ...]", "Deletes keys."),

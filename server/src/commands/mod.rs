@@ -1,7 +1,9 @@
 //! The commands, a family to a file. Each file declares its commands above their handlers.
 
+mod acl;
 mod admin;
 mod client;
+mod command;
 mod config;
 mod connection;
 mod databases;
@@ -20,6 +22,7 @@ mod transactions;
 
 use picket_resp::Reply;
 
+pub(crate) use self::client::describe as describe_client;
 use crate::command::{Command, Family};
 
 pub(crate) static FAMILIES: &[Family] = &[
@@ -34,6 +37,8 @@ pub(crate) static FAMILIES: &[Family] = &[
     client::FAMILY,
     config::FAMILY,
     admin::FAMILY,
+    acl::FAMILY,
+    command::FAMILY,
     replication::FAMILY,
 ];
 

@@ -14,7 +14,7 @@ const QUERY: &[Flag] = &[PubSub, Loading, Stale];
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
     group: "pubsub",
-    category: None,
+    category: Categories::empty(),
     commands: &[
         server("subscribe", -2, |session, args| subscribe(session, args, Kind::Channel)).is(SUBSCRIPTION)
             .doc("channel [channel ...]", "Listens to channels."),

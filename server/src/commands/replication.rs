@@ -17,17 +17,17 @@ const ROLE_CHANGE: &[Flag] = &[Admin, NoScript, Loading, Stale];
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
     group: "server",
-    category: None,
+    category: Categories::empty(),
     commands: &[
         server("replicaof", 3, replicaof).is(ROLE_CHANGE)
             .doc("<host port | NO ONE>", "Follows a master, or becomes one."),
         server("slaveof", 3, replicaof).is(ROLE_CHANGE)
             .doc("<host port | NO ONE>", "The old name of REPLICAOF."),
-        server("role", 1, role).is(&[NoScript, Loading, Stale, Fast]).also_in(&["admin", "dangerous"])
+        server("role", 1, role).is(&[NoScript, Loading, Stale, Fast]).also_in(Categories::ADMIN.union(Categories::DANGEROUS))
             .doc("", "Returns the server's role and offset."),
         server("failover", -1, failover).is(&[Admin, NoScript, Stale])
             .doc("[TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]", "Swaps roles with a replica, losing no write."),
-        server("wait", 3, wait).is(&[NoScript]).also_in(&["connection"])
+        server("wait", 3, wait).is(&[NoScript]).also_in(Categories::CONNECTION)
             .doc("numreplicas timeout", "Waits until replicas have the connection's writes."),
         server("psync", -3, psync).is(&[Admin, NoScript, NoMulti])
             .doc("replicationid offset [FAILOVER]", "Used by replicas: asks for the stream from an offset."),

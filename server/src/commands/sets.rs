@@ -12,7 +12,7 @@ const STORE_KEYS: &[KeySpec] = &[keys::at(1, Access::Overwrite), keys::from(2, A
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
     group: "set",
-    category: Some("set"),
+    category: Categories::SET,
     commands: &[
         data("sadd", -3, sadd).is(&[Write, DenyOom, Fast]).keys(&[keys::at(1, Access::Insert)])
             .doc("key member [member ...]", "Adds members to a set."),

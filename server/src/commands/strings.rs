@@ -9,7 +9,7 @@ use crate::command::prelude::*;
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
     group: "string",
-    category: Some("string"),
+    category: Categories::STRING,
     commands: &[
         data("get", 2, get).is(&[ReadOnly, Fast]).keys(&[keys::at(1, Access::Read)])
             .doc("key", "Returns a string."),

@@ -1,5 +1,7 @@
 //! Transactions.
 
+use picket_daemon::acl::Context;
+
 use crate::client::Transaction;
 use crate::command::prelude::*;
 use crate::engine::Nesting;
@@ -7,7 +9,7 @@ use crate::engine::Nesting;
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
     group: "transactions",
-    category: Some("transaction"),
+    category: Categories::TRANSACTION,
     commands: &[
         server("multi", 1, multi).is(&[NoScript, Loading, Stale, Fast, AllowBusy, Immediate])
             .doc("", "Starts a transaction."),
@@ -48,7 +50,10 @@ fn exec(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
     reply.array(transaction.queue.len());
     for (command, args) in &transaction.queue {
         let args: picket_resp::Args<'_> = args.iter().map(Vec::as_slice).collect();
-        engine.execute(*id, command, &args, None, reply, Nesting::Transaction);
+        match engine.check_access(*id, command, &args, Context::Transaction) {
+            Ok(()) => _ = engine.execute(*id, command, &args, None, reply, Nesting::Transaction),
+            Err(error) => engine.write_error(&error, reply),
+        }
     }
     Ok(())
 }

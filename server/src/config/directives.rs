@@ -53,6 +53,12 @@ super::declare! {
         output_limits: OutputLimits, List, Live;
     /// The password of the default user.
     "requirepass" = "", requirepass: Option<Vec<u8>>, One(Optional), Live;
+    /// A file of users, for `ACL LOAD` and `ACL SAVE`.
+    "aclfile" = "", aclfile: Option<PathBuf>, One(Optional), Fixed;
+    /// Whether new users may use every channel.
+    "acl-pubsub-default" = "resetchannels", acl_all_channels: bool, One(Choice(&[("allchannels", true), ("resetchannels", false)])), Live;
+    /// How many denials `ACL LOG` keeps.
+    "acllog-max-len" = "128", acllog_max_len: usize, One(Integer(0, LONG)), Live;
     /// Who may change `dir` and `dbfilename` at run time.
     "enable-protected-configs" = "no", enable_protected_configs: Allowed, One(Choice(Allowed::NAMES)), Fixed;
     /// Who may run `DEBUG`.

@@ -15,6 +15,7 @@ pub(crate) struct Source {
     pub(crate) file: Option<PathBuf>,
     /// Each `rename-command` line, which has two arguments.
     pub(crate) renames: Vec<Directive>,
+    pub(crate) users: Vec<Directive>,
     /// The directives that were given and have no effect, with the reason.
     pub(crate) inert: BTreeSet<(&'static str, &'static str)>,
     /// The settings that included files give, which a rewrite must override to undo.
@@ -26,6 +27,10 @@ impl Config {
         let mut source = Source { file: invocation.file, ..Source::default() };
         let (mut config, mut save_rules) = (Self::default(), Vec::new());
         for directive in invocation.directives {
+            if directive.name == "user" {
+                source.users.push(directive);
+                continue;
+            }
             if directive.name == "rename-command" {
                 if directive.args.len() != 2 {
                     return Err(directive.error(WRONG_COUNT));
@@ -60,12 +65,12 @@ fn unknown(directive: &Directive) -> ConfigError {
         return directive.error("this is a Sentinel's config; run it with picket-sentinel");
     }
     let names = Setting::all().flat_map(|setting| setting.names());
-    directive.unknown(names.chain(["include", "rename-command"]))
+    directive.unknown(names.chain(["include", "rename-command", "user"]))
 }
 
 impl Source {
-    /// Brings the config file up to date with `config`.
-    pub(crate) fn rewrite(&self, config: &Config) -> io::Result<()> {
+    /// Brings the config file up to date with `config`, and with the lines that define users.
+    pub(crate) fn rewrite(&self, config: &Config, users: Vec<String>) -> io::Result<()> {
         let path = self.file.as_deref().ok_or(io::ErrorKind::NotFound)?;
         let setting_of = |words: &[Word]| match Setting::find(&words[0]) {
             Some(setting) => setting.name().to_owned(),
@@ -96,6 +101,7 @@ impl Source {
             };
             rewrite.set(name, lines.iter().map(line));
         }
+        rewrite.set("user", users);
         rewrite.save(path)
     }
 }

@@ -8,6 +8,8 @@ mod foreign;
 mod tests;
 mod values;
 
+use picket_daemon::tls::{Tls, TlsSettings};
+
 use self::codec::{Codec, Parsed, Word};
 pub(crate) use self::directives::Config;
 use self::directives::DIRECTIVES;
@@ -49,12 +51,13 @@ macro_rules! declare {
         pub(crate) struct Config {
             $($(#[doc = $doc])+ pub(crate) $field: $type,)*
             pub(crate) tuning: picket_store::Tuning,
+            pub(crate) tls: picket_daemon::tls::TlsSettings,
             pub(super) foreign: std::collections::BTreeMap<&'static str, Vec<u8>>,
         }
 
         impl Config {
             pub(super) fn blank() -> Self {
-                Self { $($field: Default::default(),)* tuning: Default::default(), foreign: Default::default() }
+                Self { $($field: Default::default(),)* tuning: Default::default(), tls: Default::default(), foreign: Default::default() }
             }
         }
 
@@ -90,6 +93,8 @@ fn assign<T, C: Codec<T>>(codec: &C, field: &mut T, words: &[Word]) -> Parsed<()
 /// Anything that a config line or `CONFIG SET` can name.
 pub(crate) enum Setting {
     Own(&'static Directive),
+    /// One of the `tls-*` directives, which the two daemons share.
+    Tls(&'static str),
     Foreign(Foreign),
 }
 
@@ -97,18 +102,21 @@ impl Setting {
     pub(crate) fn find(name: &[u8]) -> Option<Self> {
         let name = String::from_utf8_lossy(name).to_ascii_lowercase();
         let own = DIRECTIVES.iter().find(|directive| directive.names.contains(&name.as_str()));
-        own.map(Self::Own).or_else(|| foreign::find(&name).map(Self::Foreign))
+        let tls =
+            || TlsSettings::DIRECTIVES.into_iter().find(|known| *known == name).map(Self::Tls);
+        own.map(Self::Own).or_else(tls).or_else(|| foreign::find(&name).map(Self::Foreign))
     }
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {
-        DIRECTIVES.iter().map(Self::Own).chain(foreign::all().map(Self::Foreign))
+        let own = DIRECTIVES.iter().map(Self::Own);
+        own.chain(TlsSettings::DIRECTIVES.map(Self::Tls)).chain(foreign::all().map(Self::Foreign))
     }
 
     /// The name, then the aliases.
     pub(crate) fn names(&self) -> Vec<&'static str> {
         match self {
             Self::Own(directive) => directive.names.to_vec(),
-            Self::Foreign(foreign) => vec![foreign.name],
+            Self::Tls(name) | Self::Foreign(Foreign { name, .. }) => vec![name],
         }
     }
 
@@ -119,7 +127,7 @@ impl Setting {
     pub(crate) fn mutability(&self) -> Mutability {
         match self {
             Self::Own(directive) => directive.mutability,
-            Self::Foreign(_) => Mutability::Live,
+            Self::Tls(_) | Self::Foreign(_) => Mutability::Live,
         }
     }
 
@@ -134,6 +142,10 @@ impl Setting {
     pub(crate) fn set(&self, config: &mut Config, words: &[Word]) -> Parsed<()> {
         let foreign = match self {
             Self::Own(directive) => return (directive.set)(config, words),
+            Self::Tls(name) => {
+                let [word] = words else { return Err(codec::WRONG_COUNT.into()) };
+                return config.tls.set(name, word);
+            }
             Self::Foreign(foreign) => foreign,
         };
         let value = words.join(&b' ');
@@ -149,6 +161,7 @@ impl Setting {
     pub(crate) fn show(&self, config: &Config) -> Word {
         match self {
             Self::Own(directive) => (directive.show)(config),
+            Self::Tls(name) => config.tls.get(name).unwrap_or_default().into(),
             Self::Foreign(foreign) => {
                 config.foreign.get(foreign.name).cloned().unwrap_or_else(|| foreign.default.into())
             }
@@ -158,7 +171,7 @@ impl Setting {
     fn lines(&self, config: &Config) -> Vec<Vec<Word>> {
         match self {
             Self::Own(directive) => (directive.lines)(config),
-            Self::Foreign(_) => vec![vec![self.show(config)]],
+            Self::Tls(_) | Self::Foreign(_) => vec![vec![self.show(config)]],
         }
     }
 }
@@ -183,6 +196,11 @@ impl Config {
             },
             _ => picket_store::UsagePolicy::Recency,
         }
+    }
+
+    /// Reads the certificates, if any connection uses TLS.
+    pub(crate) fn load_tls(&self) -> Result<Option<Tls>, String> {
+        self.tls.is_used().then(|| Tls::new(&self.tls)).transpose()
     }
 
     pub(crate) fn rdb_path(&self) -> std::path::PathBuf {

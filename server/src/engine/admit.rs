@@ -1,5 +1,6 @@
 //! The reasons not to run a request, in the order in which Redis tries them.
 
+use picket_daemon::acl::Context;
 use picket_resp::Reply;
 
 use super::{Engine, Reason};
@@ -7,7 +8,6 @@ use crate::client::{ClientId, Closing, Peer};
 use crate::command::args::Arg;
 use crate::command::{Args, Command, Error, Flag, Outcome};
 
-const NO_AUTH: Error = Error::fixed("NOAUTH Authentication required.");
 const OUT_OF_MEMORY: Error =
     Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
 const NO_REPLICAS: Error = Error::fixed("NOREPLICAS Not enough good replicas to write.");
@@ -102,13 +102,13 @@ impl Engine {
         {
             return Err(DEBUG_DISABLED);
         }
-        if self.must_authenticate(id) && !command.has(Flag::NoAuth) {
-            return Err(NO_AUTH);
-        }
+
         let is_queued = client.transaction.is_some() && !command.has(Flag::Immediate);
         if is_queued && command.has(Flag::NoMulti) {
             return Err(Error::new("Command not allowed inside a transaction"));
         }
+        let context = if is_queued { Context::Transaction } else { Context::TopLevel };
+        self.check_access(id, command, args, context)?;
         // Queueing takes memory too, whatever is queued.
         if !self.make_room() && (is_queued || self.demands(id, command).any(Flag::DenyOom)) {
             return Err(OUT_OF_MEMORY);
@@ -154,11 +154,6 @@ impl Engine {
             Some(good) if good < self.config.min_replicas_to_write as usize => Err(NO_REPLICAS),
             _ => Ok(()),
         }
-    }
-
-    #[inline]
-    pub(crate) fn must_authenticate(&self, id: ClientId) -> bool {
-        self.config.requirepass.is_some() && !self.clients[id].is_authenticated
     }
 
     /// If the command must wait for a pause to end, when that will be, if it is known.

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 
+use picket_daemon::acl::Context;
 use picket_store::{DbIndex, Entry};
 
 use super::{Engine, Nesting, Reason};
@@ -141,10 +142,11 @@ impl Engine {
 
     fn retry(&mut self, id: ClientId, wait: &KeyWait) {
         let args: Vec<&[u8]> = wait.block.args.iter().map(Vec::as_slice).collect();
-        // Writes may have become impossible while it waited.
-        if wait.command.has(Flag::Write)
-            && let Err(error) = self.check_writable()
-        {
+        // It may have lost its permission, or writes may have become impossible, while it waited.
+        let allowed = self.check_access(id, wait.command, &args, Context::TopLevel);
+        let possible = if wait.command.has(Flag::Write) { self.check_writable() } else { Ok(()) };
+        if let Err(error) = allowed.and(possible) {
+            self.stats.commands[wait.command.id].rejected += 1;
             return self.interrupt(id, &error);
         }
         let is_still_blocked = self.reply_later(id, |engine, reply| {

@@ -28,7 +28,7 @@ pub(crate) fn reserve_descriptors(maxclients: u32) -> Result<(), u32> {
 
 impl Engine {
     pub(crate) fn add_client(&mut self, socket: Socket) -> Outcome<ClientId> {
-        let is_open = self.config.requirepass.is_none();
+        let is_open = self.acl.is_default_passwordless();
         let refusal = if self.clients.len() >= self.config.maxclients as usize {
             Error::new("max number of clients reached")
         } else if self.config.protected_mode && is_open && !socket.remote.is_local() {
@@ -37,7 +37,7 @@ impl Engine {
             tracing::debug!("Accepted {}", socket.remote);
             self.stats.connections += 1;
             let client = self.clients.add(socket, self.clock.instant);
-            client.is_authenticated = is_open;
+            client.user = self.acl.implicit_user();
             return Ok(client.id);
         };
         self.stats.rejected_connections += 1;

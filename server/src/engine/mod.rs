@@ -3,6 +3,7 @@
 //! A request passes through `serve` (the batch), `admit` (the reasons to refuse it), `execute`
 //! (its handler), `changes` (who must hear of what it did) and `effects` (how it is replicated).
 
+mod access;
 mod admit;
 mod blocking;
 mod changes;
@@ -25,11 +26,14 @@ mod watch;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Instant;
 
+use picket_daemon::acl::Acl;
 use picket_daemon::process::PidFile;
 use picket_daemon::pubsub::PubSub;
+use picket_daemon::tls::Tls;
 use picket_replication::ReplicationId;
 use picket_store::{HashKey, Keyspace};
 
+pub(crate) use self::access::attempt;
 pub(crate) use self::clients::reserve_descriptors;
 pub(crate) use self::execute::Nesting;
 pub(crate) use self::gate::Requirement;
@@ -49,6 +53,9 @@ pub(crate) struct Engine {
     pub(crate) config: Config,
     pub(crate) config_source: Source,
     pub(crate) names: Names,
+    pub(crate) acl: Acl,
+    /// Present while any connection, in or out, uses TLS.
+    pub(crate) tls: Option<Tls>,
     pub(crate) clock: clock::Clock,
     pub(crate) clients: Clients,
     pub(crate) pubsub: PubSub<ClientId>,
@@ -95,6 +102,8 @@ impl Shared {
                 config,
                 config_source,
                 names,
+                acl: access::new_acl(),
+                tls: None,
                 clients: Clients::default(),
                 pubsub: PubSub::default(),
                 watches: watch::Watches::default(),

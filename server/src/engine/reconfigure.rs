@@ -8,7 +8,13 @@ pub(crate) type Failure = (&'static str, String);
 
 impl Engine {
     /// Switches to `new`, or leaves everything as it was.
-    pub(crate) fn reconfigure(&mut self, new: Config) -> Result<(), Failure> {
+    ///
+    /// With `reloads_tls` the certificates are read again, even if their names are the same.
+    pub(crate) fn reconfigure(&mut self, new: Config, reloads_tls: bool) -> Result<(), Failure> {
+        let tls = if reloads_tls { new.load_tls() } else { Ok(self.tls.clone()) };
+        let tls = tls.map_err(|error| {
+            ("tls-cert-file", format!("Unable to update TLS configuration: {error}"))
+        })?;
         let old = std::mem::replace(&mut self.config, new);
         if let Err(failure) = self.acquire(&old) {
             let failed = std::mem::replace(&mut self.config, old);
@@ -17,6 +23,8 @@ impl Engine {
             }
             return Err(failure);
         }
+        self.tls = tls;
+        self.configure_acl(Some(&old));
         picket_daemon::log::set_level(self.config.loglevel);
         self.keyspace.usage_policy = self.config.usage_policy();
         Ok(())
@@ -35,10 +43,10 @@ impl Engine {
         if new.dir != old.dir {
             std::env::set_current_dir(&new.dir).map_err(|error| ("dir", error.to_string()))?;
         }
-        if (new.port, &new.bind) != (old.port, &old.bind) {
+        if (new.port, new.tls.port, &new.bind) != (old.port, old.tls.port, &old.bind) {
             self.listeners.open_tcp(new, &shared).map_err(|error| {
                 tracing::warn!("{error}");
-                if new.port == old.port {
+                if new.bind != old.bind {
                     ("bind", "Failed to bind to specified addresses.".into())
                 } else {
                     ("port", "Unable to listen on this port. Check server logs.".into())

@@ -167,8 +167,8 @@ impl Engine {
     #[inline]
     fn limits_for(&self, id: ClientId) -> Limits {
         let max_bulk = match self.clients[id].peer {
-            _ if self.must_authenticate(id) => return Limits::Unauthenticated,
             Peer::Master => usize::MAX,
+            _ if self.must_authenticate(id) => return Limits::Unauthenticated,
             _ => self.config.proto_max_bulk_len,
         };
         // A key's length is kept in 32 bits.

@@ -29,15 +29,21 @@ impl Drop for Open {
 #[derive(Default)]
 pub(crate) struct Listeners {
     tcp: Vec<Open>,
+    tls: Vec<Open>,
     unix: Option<Open>,
 }
 
 impl Listeners {
-    /// Replaces the TCP sockets with those of `config`. On failure none is left open.
+    /// Replaces the TCP sockets with those of `config`, with and without TLS.
     pub(crate) fn open_tcp(&mut self, config: &Config, engine: &Shared) -> Result<(), ListenError> {
+        let open_all = |port, security| {
+            let listeners = Listener::tcp(&config.bind, port, config.tcp_backlog)?;
+            Ok(listeners.into_iter().map(|listener| open(listener, security, engine)).collect())
+        };
         self.tcp.clear();
-        let listeners = Listener::tcp(&config.bind, config.port, config.tcp_backlog)?;
-        self.tcp = listeners.into_iter().map(|listener| open(listener, engine)).collect();
+        self.tls.clear();
+        self.tcp = open_all(config.port, Security::Plain)?;
+        self.tls = open_all(config.tls.port, Security::Tls)?;
         Ok(())
     }
 
@@ -47,38 +53,58 @@ impl Listeners {
         engine: &Shared,
     ) -> Result<(), ListenError> {
         if let Some(path) = &config.unixsocket {
-            self.unix = Some(open(Listener::unix(path, config.unixsocketperm)?, engine));
+            self.unix =
+                Some(open(Listener::unix(path, config.unixsocketperm)?, Security::Plain, engine));
         }
         Ok(())
     }
 
     /// The word for each transport in use.
     pub(crate) fn transports(&self) -> Vec<&'static str> {
-        let all = [("tcp", !self.tcp.is_empty()), ("unix", self.unix.is_some())];
+        let all = [
+            ("tcp", !self.tcp.is_empty()),
+            ("tls", !self.tls.is_empty()),
+            ("unix", self.unix.is_some()),
+        ];
         all.into_iter().filter(|(_, is_open)| *is_open).map(|(name, _)| name).collect()
     }
 }
 
-fn open(listener: Listener, engine: &Shared) -> Open {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Security {
+    Plain,
+    Tls,
+}
+
+fn open(listener: Listener, security: Security, engine: &Shared) -> Open {
     let listener = Arc::new(listener);
-    let task = tokio::spawn(accept(Arc::downgrade(&listener), engine.clone())).abort_handle();
+    let task =
+        tokio::spawn(accept(Arc::downgrade(&listener), security, engine.clone())).abort_handle();
     Open { _listener: listener, task }
 }
 
-async fn accept(listener: Weak<Listener>, engine: Shared) {
+async fn accept(listener: Weak<Listener>, security: Security, engine: Shared) {
     loop {
         let next =
             poll_fn(|cx| listener.upgrade().map_or(Poll::Pending, |open| open.poll_accept(cx)));
         match next.await {
-            Ok(stream) => _ = tokio::spawn(welcome(stream, engine.clone())),
+            Ok(stream) => _ = tokio::spawn(welcome(stream, security, engine.clone())),
             Err(error) => Listener::recover_from(error).await,
         }
     }
 }
 
-async fn welcome(stream: Stream, engine: Shared) {
+async fn welcome(mut stream: Stream, security: Security, engine: Shared) {
     let keep_alive = Duration::from_secs(engine.lock().config.tcp_keepalive.into());
     _ = stream.keep_alive(keep_alive);
+    if security == Security::Tls {
+        let Some(tls) = engine.lock().tls.clone() else { return };
+        // Boxed, so that the handshake adds nothing to the size of every connection's task.
+        stream = match Box::pin(tls.accept(stream)).await {
+            Ok(stream) => stream,
+            Err(error) => return tracing::debug!("Error accepting a TLS connection: {error}"),
+        };
+    }
     let Ok((connection, socket)) = Connection::new(stream) else { return };
     let admitted = engine.lock().add_client(socket);
     match admitted {

@@ -113,14 +113,23 @@ impl Link {
 
     async fn connect(&self) -> Result<Wire, LinkError> {
         let seconds = |count: u32| Duration::from_secs(count.into());
-        let (source, patience, keep_alive) = {
+        let (source, tls, patience, keep_alive) = {
             let mut engine = self.engine()?;
             engine.set_link_state(LinkState::Connecting);
             let config = &engine.config;
-            (config.bind_source_addr, seconds(config.repl_timeout), seconds(config.tcp_keepalive))
+            let tls = engine.tls.clone().filter(|_| config.tls.replication);
+            (
+                config.bind_source_addr,
+                tls,
+                seconds(config.repl_timeout),
+                seconds(config.tcp_keepalive),
+            )
         };
         let connecting = net::connect(&self.address.host, self.address.port, source);
-        let stream = Stream::Tcp(within(patience, connecting).await?);
+        let stream = match (within(patience, connecting).await?, tls) {
+            (stream, Some(tls)) => within(patience, tls.connect(stream)).await?,
+            (stream, None) => Stream::Tcp(stream),
+        };
         stream.keep_alive(keep_alive)?;
         Ok(Wire { stream, input: Vec::new(), last_sent: Instant::now(), patience })
     }

@@ -130,9 +130,11 @@ impl Engine {
         let credentials = |password| Credentials { user: config.masteruser.clone(), password };
         Greeting {
             credentials: config.masterauth.clone().map(credentials),
-            port: Some(config.replica_announce_port)
-                .filter(|&port| port != 0)
-                .unwrap_or(config.port),
+            port: match config.replica_announce_port {
+                0 if config.tls.replication && config.tls.port != 0 => config.tls.port,
+                0 => config.port,
+                announced => announced,
+            },
             host: config.replica_announce_ip.clone(),
             position: self.replication.position(),
             hand_over: matches!(self.replication.failover, Some(Failover::HandingOver)),
@@ -153,7 +155,7 @@ impl Engine {
     pub(super) fn attach_master(&mut self, socket: Socket) -> ClientId {
         let db = self.stream_db();
         let client = self.clients.add(socket, self.clock.instant);
-        (client.peer, client.is_authenticated, client.db) = (Peer::Master, true, db);
+        (client.peer, client.db) = (Peer::Master, db);
         let id = client.id;
         self.set_link_state(LinkState::Up(id));
         self.send_acknowledgement();

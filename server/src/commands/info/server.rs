@@ -18,7 +18,10 @@ pub(super) fn server(engine: &mut Engine, report: &mut Report) {
     report.add("arch_bits", usize::BITS);
     report.add("process_id", std::process::id());
     report.add("run_id", engine.run_id);
-    report.add("tcp_port", engine.config.port);
+    report.add(
+        "tcp_port",
+        if engine.config.port == 0 { engine.config.tls.port } else { engine.config.port },
+    );
     report.add("server_time_usec", engine.clock.wall().as_micros());
     report.add("uptime_in_seconds", uptime);
     report.add("uptime_in_days", uptime / (24 * 60 * 60));

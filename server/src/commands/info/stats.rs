@@ -50,6 +50,15 @@ pub(super) fn stats(engine: &mut Engine, report: &mut Report) {
     report.add("total_error_replies", stats.error_replies);
     report.add("client_query_buffer_limit_disconnections", stats.query_limit_disconnections);
     report.add("client_output_buffer_limit_disconnections", stats.output_limit_disconnections);
+    denials(engine, report);
+}
+
+fn denials(engine: &mut Engine, report: &mut Report) {
+    let denials = engine.acl.denials();
+    report.add("acl_access_denied_auth", denials.logins);
+    report.add("acl_access_denied_cmd", denials.commands);
+    report.add("acl_access_denied_key", denials.keys);
+    report.add("acl_access_denied_channel", denials.channels);
 }
 
 pub(super) fn cpu(_: &mut Engine, report: &mut Report) {
