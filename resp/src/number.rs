@@ -34,6 +34,11 @@ pub fn parse_u64(text: &[u8]) -> Option<u64> {
 
 /// Parses a double. `inf` is a value; NaN and numbers that overflow or vanish are not.
 pub fn parse_f64(text: &[u8]) -> Option<f64> {
+    // C's parser, which Redis uses, takes hexadecimal too.
+    if let [b'0', b'x' | b'X', digits @ ..] = text {
+        let digits = str::from_utf8(digits).ok().filter(|digits| !digits.starts_with('+'))?;
+        return u64::from_str_radix(digits, 16).ok().map(|value| value as f64);
+    }
     let value: f64 = str::from_utf8(text).ok()?.parse().ok()?;
     let mantissa = || text.iter().take_while(|byte| !matches!(byte, b'e' | b'E'));
     let out_of_range =

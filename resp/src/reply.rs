@@ -198,6 +198,20 @@ impl Reply {
         write_header(&mut self.bytes, kind, len);
     }
 
+    /// The header of a list of members that, if `paired`, each have a score or value. RESP3 nests
+    /// each pair, and RESP2 does not.
+    pub fn pairs(&mut self, len: usize, paired: bool) {
+        self.array(if paired && !self.is_resp3() { len * 2 } else { len });
+    }
+
+    /// What precedes each member of such a list.
+    #[inline]
+    pub fn pair(&mut self, paired: bool) {
+        if paired && self.is_resp3() {
+            self.array(2);
+        }
+    }
+
     /// A map's key. Returns the writer, for the value.
     pub fn field(&mut self, name: &str) -> &mut Self {
         self.bulk(name);

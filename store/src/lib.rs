@@ -6,12 +6,15 @@
 //! Internal to Picket: this API may change in any release.
 
 mod entry;
+mod hash;
 mod intset;
 mod keyspace;
+mod list;
 mod listpack;
 mod prefetch;
 pub mod rdb;
-pub mod set;
+mod set;
+mod sorted_set;
 mod table;
 mod text;
 mod time;
@@ -20,8 +23,11 @@ mod usage;
 mod value;
 
 pub use entry::{Contents, Entry};
+pub use hash::{Field, Hash, Visible};
 pub use keyspace::*;
+pub use list::{End, List};
 pub use set::Set;
+pub use sorted_set::SortedSet;
 pub use table::{Cursor, HashKey};
 pub use text::Text;
 pub use time::UnixMillis;

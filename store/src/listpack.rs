@@ -27,7 +27,7 @@ pub(crate) fn reserve_tightly(bytes: &mut Vec<u8>, extra: usize) {
 }
 
 /// An element as it is stored. Text that spells an integer is always held as one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Element<'a> {
     Int(i64),
     Bytes(&'a [u8]),
@@ -192,6 +192,11 @@ impl Listpack {
         Iter { bytes: &self.0, front: position.0 }
     }
 
+    /// The elements before `position`.
+    pub(crate) fn iter_until(&self, position: Position) -> Iter<'_> {
+        Iter { bytes: &self.0[..position.0], front: HEADER }
+    }
+
     /// The position of element `index`, or the end, reached from the nearer side.
     pub(crate) fn seek(&self, index: usize) -> Position {
         let mut iter = self.iter();
@@ -243,6 +248,38 @@ impl Listpack {
         self.splice(self.end(), 0, elements);
     }
 
+    /// Adds all of another's elements at the end.
+    pub(crate) fn append(&mut self, other: &Self) {
+        reserve_tightly(&mut self.0, other.0.len() - HEADER);
+        self.0.extend_from_slice(&other.0[HEADER..]);
+        self.set_len(self.len() + other.len());
+    }
+
+    /// Keeps the elements before `at`, and returns the rest.
+    pub(crate) fn split_off(&mut self, at: Position) -> Self {
+        let mut tail = Self([&[0; HEADER], &self.0[at.0..]].concat());
+        tail.set_len(tail.iter().count());
+        self.splice(at, usize::MAX, &[]);
+        tail
+    }
+
+    /// A copy without the elements that `is_unwanted` picks, which it is asked about in order.
+    pub(crate) fn without(&self, mut is_unwanted: impl FnMut(&Element<'_>) -> bool) -> Self {
+        let mut kept = Self::default();
+        kept.push(&self.iter().filter(|element| !is_unwanted(element)).collect::<Vec<_>>());
+        kept
+    }
+
+    /// The bytes as they are held, for compressing.
+    pub(crate) fn raw(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// The listpack whose `raw` bytes these are.
+    pub(crate) fn from_raw(bytes: Vec<u8>) -> Self {
+        Self(bytes)
+    }
+
     /// Checks every element of an RDB listpack.
     pub(crate) fn from_rdb(bytes: &[u8]) -> Option<Self> {
         let ([a, b, c, d, low, high], body) = bytes.split_first_chunk::<RDB_HEADER>()?;
@@ -272,7 +309,6 @@ impl Listpack {
         is_consistent.then_some(listpack)
     }
 
-    #[cfg(test)]
     pub(crate) fn to_rdb(&self) -> Vec<u8> {
         let count = u16::try_from(self.len()).unwrap_or(u16::MAX).to_le_bytes();
         [&(self.size() as u32).to_le_bytes(), &count[..], &self.0[HEADER..], &[RDB_END]].concat()

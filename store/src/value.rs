@@ -9,7 +9,7 @@ use std::ops::Deref;
 use triomphe::Arc;
 
 use crate::listpack::size_class;
-use crate::{Set, UnixMillis};
+use crate::{Hash, List, Set, SortedSet, UnixMillis};
 
 /// The key holds another type than the command works on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -89,7 +89,10 @@ macro_rules! value_types {
 
 value_types! {
     String(LongString) = "string",
+    List(List) = "list",
     Set(Set) = "set",
+    Hash(Hash) = "hash",
+    SortedSet(SortedSet) = "zset",
 }
 
 impl Value {
@@ -97,14 +100,17 @@ impl Value {
     pub fn is_spent(&self) -> bool {
         match self {
             Self::String(_) => false,
+            Self::List(list) => list.is_empty(),
             Self::Set(set) => set.is_empty(),
+            Self::Hash(hash) => hash.is_empty(),
+            Self::SortedSet(set) => set.is_empty(),
         }
     }
 
     /// No part of the value expires before this.
     #[inline]
     pub(crate) fn deadline(&self) -> UnixMillis {
-        UnixMillis::NEVER
+        if let Self::Hash(hash) = self { hash.deadline() } else { UnixMillis::NEVER }
     }
 }
 

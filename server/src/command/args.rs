@@ -154,6 +154,21 @@ impl TimeUnit {
         }
         .map(UnixMillis)
     }
+
+    /// The time `at` in this unit, where `to_seconds` rounds milliseconds.
+    pub(crate) fn express(
+        self,
+        at: UnixMillis,
+        now: UnixMillis,
+        to_seconds: fn(i64) -> i64,
+    ) -> i64 {
+        match self {
+            Self::Seconds => to_seconds(at.since(now)),
+            Self::Millis => at.since(now),
+            Self::UnixSeconds => to_seconds(at.0),
+            Self::UnixMillis => at.0,
+        }
+    }
 }
 
 pub(crate) fn invalid_expiry(command: &[u8]) -> Error {
@@ -163,6 +178,30 @@ pub(crate) fn invalid_expiry(command: &[u8]) -> Error {
 /// How long to block, given in milliseconds. Zero is for ever.
 pub(crate) fn timeout_millis(arg: &[u8], now: UnixMillis) -> Outcome<Option<Duration>> {
     timeout(arg.int_or(i64::MIN..=i64::MAX, "timeout is not an integer or out of range")?, now)
+}
+
+/// How long to block, given in seconds with a fraction. Zero is for ever.
+pub(crate) fn timeout_seconds(arg: &[u8], now: UnixMillis) -> Outcome<Option<Duration>> {
+    let seconds =
+        parse_f64(arg).ok_or_else(|| Error::new("timeout is not a float or out of range"))?;
+    timeout((seconds * 1000.0).ceil() as i64, now)
+}
+
+/// The arguments of `BLPOP` and its like.
+pub(crate) fn keys_then_timeout(
+    args: Args<'_>,
+    now: UnixMillis,
+) -> Outcome<(Args<'_>, Option<Duration>)> {
+    Ok((&args[1..args.len() - 1], timeout_seconds(args[args.len() - 1], now)?))
+}
+
+/// The count that may follow the key of a pop.
+pub(crate) fn optional_count(args: Args<'_>) -> Outcome<Option<usize>> {
+    match args {
+        [_, _] => Ok(None),
+        [_, _, count] => count.count().map(Some),
+        _ => Err(Error::SYNTAX),
+    }
 }
 
 fn timeout(millis: i64, now: UnixMillis) -> Outcome<Option<Duration>> {

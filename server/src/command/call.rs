@@ -32,6 +32,30 @@ impl Call<'_> {
         expiry <= self.db.now() && !self.is_replayed()
     }
 
+    /// Waits for one of `keys` to hold a `kind`, and then runs `args`. Where nothing can wait, it
+    /// answers as if the time had run out.
+    pub(crate) fn wait_for(
+        &mut self,
+        keys: super::Args<'_>,
+        kind: Kind,
+        timeout: Option<Duration>,
+        args: super::Args<'_>,
+    ) -> super::Outcome {
+        let owned = |words: super::Args<'_>| words.iter().map(|word| word.to_vec()).collect();
+        if self.may_block {
+            self.block = Some(Box::new(Block {
+                keys: owned(keys),
+                kind,
+                wake_on_loss: false,
+                timeout,
+                args: owned(args),
+            }));
+        } else {
+            self.reply.null_array();
+        }
+        Ok(())
+    }
+
     /// Whether the command comes from a master or a log, and so has been checked once already.
     pub(crate) fn is_replayed(&self) -> bool {
         self.db.view().expired == Expired::Keep

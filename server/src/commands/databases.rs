@@ -4,7 +4,6 @@ use picket_store::DbIndex;
 
 use crate::command::prelude::*;
 use crate::engine::Reason;
-use crate::persistence::Purpose;
 
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
@@ -46,14 +45,7 @@ fn flushdb(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
 fn flushall(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     let is_async = is_async(session, &args[1..])?;
     let engine = &mut *session.engine;
-    if engine
-        .persistence
-        .job
-        .as_ref()
-        .is_some_and(|job| matches!(job.purpose, Purpose::File { .. }))
-    {
-        engine.cancel_snapshot();
-    }
+    engine.cancel_save();
     let all: Vec<_> = engine.keyspace.indexes().collect();
     flush(session, args, &all, is_async);
     // Otherwise a restart would bring the keys back. A failure is logged.

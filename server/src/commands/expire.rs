@@ -117,13 +117,10 @@ fn persist(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
 
 fn ttl(call: &mut Call<'_>, args: Args<'_>, unit: TimeUnit) -> Outcome {
     let (now, rounded) = (call.db.now(), |millis: i64| millis.saturating_add(500) / 1000);
-    call.reply.int(match (call.db.inspect(args[1]).map(|entry| entry.expiry()), unit) {
-        (None, _) => -2,
-        (Some(None), _) => -1,
-        (Some(Some(at)), TimeUnit::Seconds) => rounded(at.since(now)),
-        (Some(Some(at)), TimeUnit::Millis) => at.since(now),
-        (Some(Some(at)), TimeUnit::UnixSeconds) => rounded(at.0),
-        (Some(Some(at)), TimeUnit::UnixMillis) => at.0,
+    call.reply.int(match call.db.inspect(args[1]).map(|entry| entry.expiry()) {
+        None => -2,
+        Some(None) => -1,
+        Some(Some(at)) => unit.express(at, now, rounded),
     });
     Ok(())
 }

@@ -29,6 +29,10 @@ impl LongDouble {
         (!parsed.status.contains(Status::OVERFLOW) && !has_vanished).then_some(Self(parsed.value))
     }
 
+    pub(super) fn is_finite(self) -> bool {
+        self.0.is_finite()
+    }
+
     /// The sum with at most 17 decimals and no trailing zeros, unless it is not finite.
     pub(super) fn add_to_text(self, other: Self) -> Option<String> {
         let sum = Some((self.0 + other.0).value).filter(|sum| sum.is_finite())?;

@@ -7,16 +7,25 @@ mod command;
 mod config;
 mod connection;
 mod databases;
+mod debug;
+mod digest;
+mod dump;
 mod expire;
+mod field_expiry;
+mod hashes;
 mod info;
 mod keys;
 mod lcs;
+mod lists;
 mod long_double;
+mod memory;
+mod multi_pop;
 mod pubsub;
 mod replication;
 mod sample;
 mod scan;
 mod sets;
+mod sorted_sets;
 mod strings;
 mod transactions;
 
@@ -27,9 +36,14 @@ use crate::command::{Command, Family};
 
 pub(crate) static FAMILIES: &[Family] = &[
     strings::FAMILY,
+    lists::FAMILY,
+    hashes::FAMILY,
+    field_expiry::FAMILY,
     sets::FAMILY,
+    sorted_sets::FAMILY,
     keys::FAMILY,
     expire::FAMILY,
+    dump::FAMILY,
     databases::FAMILY,
     transactions::FAMILY,
     pubsub::FAMILY,
@@ -39,6 +53,8 @@ pub(crate) static FAMILIES: &[Family] = &[
     admin::FAMILY,
     acl::FAMILY,
     command::FAMILY,
+    memory::FAMILY,
+    debug::FAMILY,
     replication::FAMILY,
 ];
 

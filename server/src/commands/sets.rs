@@ -92,11 +92,7 @@ fn smove(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
 }
 
 fn spop(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
-    let count = match args {
-        [_, _] => None,
-        [_, _, count] => Some(count.count()?),
-        _ => return Err(Error::SYNTAX),
-    };
+    let count = args::optional_count(args)?;
     let mut random = call.db.random();
     let mut set = call.db.edit_or_create::<Set>(args[1])?;
     let chosen = sample::distinct(&*set, count.unwrap_or(1), &mut random);
@@ -150,24 +146,8 @@ fn smembers(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
 }
 
 fn srandmember(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
-    let count = match args {
-        [_, _] => None,
-        [_, _, count] => Some(sample::parse_count(count)?),
-        _ => return Err(Error::SYNTAX),
-    };
-    let mut random = call.db.random();
-    match (call.db.get::<Set>(args[1])?, count) {
-        (set, None) => call.reply.bulk_or_null(set.and_then(|set| set.random(&mut random))),
-        (None, Some(_)) => call.reply.array(0),
-        (Some(set), Some(count)) => {
-            let (start, means) = (call.reply.mark(), (&mut random, call.config.proto_max_bulk_len));
-            let drawn = sample::draw(set, count, means, call.reply, |reply, member, ()| {
-                reply.bulk(member)
-            })?;
-            call.reply.insert(start, |header| header.array(drawn));
-        }
-    }
-    Ok(())
+    let request = sample::Request::parse(args, None, call)?;
+    request.answer(call.db.get::<Set>(args[1])?, call.reply, |_, ()| {})
 }
 
 fn sscan(call: &mut Call<'_>, args: Args<'_>) -> Outcome {

@@ -1,8 +1,9 @@
-//! Staying under `maxmemory`.
+//! Accounting for memory, and staying under `maxmemory`.
 
 use std::time::Duration;
 
 use super::{Engine, PauseScope};
+use crate::client::Peer;
 use crate::memory;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,7 +14,45 @@ pub(super) enum Room {
     None,
 }
 
+/// The memory in use, by purpose.
+#[derive(Clone, Copy)]
+pub(crate) struct Breakdown {
+    pub(crate) used: usize,
+    pub(crate) peak: usize,
+    pub(crate) at_start: usize,
+    pub(crate) clients: usize,
+    pub(crate) backlog: usize,
+    /// The stream beyond the backlog's size, which lagging replicas still need.
+    pub(crate) for_replicas: usize,
+    tables: usize,
+}
+
+impl Breakdown {
+    pub(crate) fn overhead(self) -> usize {
+        self.at_start + self.clients + self.backlog + self.for_replicas + self.tables
+    }
+
+    pub(crate) fn dataset(self) -> usize {
+        self.used.saturating_sub(self.overhead())
+    }
+}
+
 impl Engine {
+    pub(crate) fn memory_breakdown(&mut self) -> Breakdown {
+        let (used, for_replicas) = (memory::used(), self.uncounted_memory());
+        self.stats.peak_memory = self.stats.peak_memory.max(used);
+        let clients = self.clients.iter().filter(|client| client.peer != Peer::Replica);
+        Breakdown {
+            used,
+            peak: self.stats.peak_memory,
+            at_start: self.stats.memory_at_start,
+            clients: clients.map(|client| client.input.1 + client.unsent()).sum(),
+            backlog: self.replication.backlog.memory_usage().saturating_sub(for_replicas),
+            for_replicas,
+            tables: self.keyspace.indexes().map(|db| self.keyspace.overhead(db)).sum(),
+        }
+    }
+
     /// The memory that does not count towards `maxmemory`: what lagging replicas hold. Evicting
     /// for it would only give them more to hold.
     pub(crate) fn uncounted_memory(&self) -> usize {

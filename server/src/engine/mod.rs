@@ -35,6 +35,7 @@ use picket_store::{HashKey, Keyspace};
 
 pub(crate) use self::access::attempt;
 pub(crate) use self::clients::reserve_descriptors;
+pub(crate) use self::eviction::Breakdown;
 pub(crate) use self::execute::Nesting;
 pub(crate) use self::gate::Requirement;
 pub(crate) use self::pause::{PauseCause, PauseScope};

@@ -140,6 +140,18 @@ impl Engine {
         }
     }
 
+    /// Stops the running snapshot if it would become the RDB file.
+    pub(crate) fn cancel_save(&mut self) {
+        if self
+            .persistence
+            .job
+            .as_ref()
+            .is_some_and(|job| matches!(job.purpose, Purpose::File { .. }))
+        {
+            self.cancel_snapshot();
+        }
+    }
+
     fn end_snapshot(&mut self, failure: Option<&io::Error>) {
         let Some(job) = self.persistence.job.take() else { return };
         match (job.purpose, failure) {

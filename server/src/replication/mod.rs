@@ -36,7 +36,7 @@ pub(crate) struct Replication {
     last_had_replicas: Instant,
 }
 
-fn new_id() -> ReplicationId {
+pub(crate) fn new_id() -> ReplicationId {
     ReplicationId::random(&mut rand::rng())
 }
 

@@ -38,6 +38,7 @@ impl Event {
     /// The key changed, but nothing is published.
     pub const UNANNOUNCED: Self = Class::Unannounced.event("");
     pub(super) const EXPIRED: Self = Class::Expired.event("expired");
+    pub(super) const FIELDS_EXPIRED: Self = Class::Hash.event("hexpired");
     pub(super) const EVICTED: Self = Class::Evicted.event("evicted");
     pub(super) const MISS: Self = Class::Miss.event("keymiss");
     pub(super) const NEW: Self = Class::New.event("new");

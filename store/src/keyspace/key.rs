@@ -6,7 +6,7 @@ use std::ops::{Deref, DerefMut};
 use super::database::Database;
 use super::{Db, Event, Expired, Removal};
 use crate::table::{KeyHash, Keyed, Slot};
-use crate::{Entry, Kind, LongString, Typed, UnixMillis, Usage, Value, WrongType};
+use crate::{Entry, Hash, Kind, LongString, Typed, UnixMillis, Usage, Value, WrongType};
 
 /// A key that was looked up, present or not. Each change names the event that it causes.
 pub struct Key<'a> {
@@ -47,11 +47,43 @@ impl<'a> Key<'a> {
 
     #[cold]
     fn expire(&mut self) {
-        if self.db.view.expired == Expired::Hide {
-            self.slot = None;
-        } else {
-            self.db.keyspace.stats.expired_keys += 1;
-            self.remove_unasked(Event::EXPIRED);
+        let view = self.db.view;
+        match (view.is_past(self.expiry()), view.expired, self.slot) {
+            (true, Expired::Hide, _) => self.slot = None,
+            (true, ..) => {
+                self.db.keyspace.stats.expired_keys += 1;
+                self.remove_unasked(Event::EXPIRED);
+            }
+            (false, Expired::Remove, Some(slot)) => self.expire_fields(slot),
+            // Readers skip the fields that have expired.
+            (false, ..) => {}
+        }
+    }
+
+    fn expire_fields(&mut self, slot: Slot) {
+        let now = self.db.view.now;
+        let remove = |entry: &mut Entry| {
+            entry.value_mut().and_then(Hash::of_mut).map(|hash| hash.remove_expired(now))
+        };
+        let fields = self.change(slot, remove).unwrap_or_default();
+        if fields.is_empty() {
+            return;
+        }
+        self.db.keyspace.stats.expired_fields += fields.len() as u64;
+        self.db.keyspace.journal.removals.push(Removal {
+            db: self.db.index,
+            key: self.name.to_vec(),
+            fields,
+        });
+        self.record(Event::FIELDS_EXPIRED);
+        self.remove_if_spent();
+    }
+
+    #[inline]
+    fn remove_if_spent(&mut self) {
+        if self.entry().and_then(Entry::value).is_some_and(Value::is_spent) {
+            self.unlink();
+            self.record(Event::DEL);
         }
     }
 
@@ -304,9 +336,8 @@ impl<T: Typed> Drop for Edit<'_, T> {
         self.key.database().check_in(self.slot);
         if self.is_new {
             self.key.unlink();
-        } else if self.key.entry().and_then(Entry::value).is_some_and(Value::is_spent) {
-            self.key.unlink();
-            self.key.record(Event::DEL);
+        } else {
+            self.key.remove_if_spent();
         }
     }
 }

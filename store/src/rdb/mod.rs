@@ -5,9 +5,11 @@
 //! encoding is checked in full, and memory grows only with the bytes actually read.
 
 mod input;
+mod legacy;
 mod load;
 pub(crate) mod lzf;
 mod output;
+mod read_collections;
 mod read_value;
 mod save;
 #[cfg(test)]
@@ -47,11 +49,27 @@ mod opcode {
 /// The bytes that introduce a key, by its value's encoding.
 mod tag {
     pub(super) const STRING: u8 = 0;
+    pub(super) const LIST: u8 = 1;
     pub(super) const SET: u8 = 2;
+    pub(super) const SORTED_SET: u8 = 3;
+    pub(super) const HASH: u8 = 4;
+    pub(super) const SORTED_SET_2: u8 = 5;
     pub(super) const MODULE_PRERELEASE: u8 = 6;
     pub(super) const MODULE: u8 = 7;
+    pub(super) const HASH_ZIPMAP: u8 = 9;
+    pub(super) const LIST_ZIPLIST: u8 = 10;
     pub(super) const SET_INTSET: u8 = 11;
+    pub(super) const SORTED_SET_ZIPLIST: u8 = 12;
+    pub(super) const HASH_ZIPLIST: u8 = 13;
+    pub(super) const LIST_QUICKLIST: u8 = 14;
+    pub(super) const HASH_LISTPACK: u8 = 16;
+    pub(super) const SORTED_SET_LISTPACK: u8 = 17;
+    pub(super) const LIST_QUICKLIST_2: u8 = 18;
     pub(super) const SET_LISTPACK: u8 = 20;
+    pub(super) const HASH_EXPIRING_PRERELEASE: u8 = 22;
+    pub(super) const HASH_LISTPACK_EXPIRING_PRERELEASE: u8 = 23;
+    pub(super) const HASH_EXPIRING: u8 = 24;
+    pub(super) const HASH_LISTPACK_EXPIRING: u8 = 25;
 }
 
 /// Why data could not be read.

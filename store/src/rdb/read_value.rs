@@ -1,12 +1,11 @@
-//! Each type's encodings, old and new, as we read them.
+//! Reading a value, whatever its type.
 
 use std::io::Read;
 
 use super::input::{Input, Result};
+use super::read_collections::Reader;
 use super::{Problem, tag};
-use crate::intset::IntSet;
-use crate::listpack::Listpack;
-use crate::{Entry, LongString, Set, Text, Tuning, UnixMillis, Value, set};
+use crate::{Entry, LongString, Tuning, UnixMillis, Value};
 
 /// Above this a string takes over the buffer that it was read into, instead of being copied.
 const LARGE_STRING: usize = 64 * 1024;
@@ -23,6 +22,7 @@ pub(super) fn read_entry(
     if u32::try_from(key.len()).is_err() {
         return Err(Problem::Damaged("a key"));
     }
+    let mut reader = Reader { input, tuning, scratch };
     let value: Value = match tag {
         tag::STRING => {
             input.string_into(scratch)?;
@@ -31,9 +31,19 @@ pub(super) fn read_entry(
             }
             LongString::from(std::mem::take(scratch)).into()
         }
-        tag::SET | tag::SET_INTSET | tag::SET_LISTPACK => {
-            read_set(input, tag, tuning, scratch)?.into()
+        tag::LIST | tag::LIST_ZIPLIST | tag::LIST_QUICKLIST | tag::LIST_QUICKLIST_2 => {
+            reader.list(tag)?.into()
         }
+        tag::SET | tag::SET_INTSET | tag::SET_LISTPACK => reader.set(tag)?.into(),
+        tag::SORTED_SET
+        | tag::SORTED_SET_2
+        | tag::SORTED_SET_ZIPLIST
+        | tag::SORTED_SET_LISTPACK => reader.sorted_set(tag)?.into(),
+        tag::HASH
+        | tag::HASH_ZIPMAP
+        | tag::HASH_ZIPLIST
+        | tag::HASH_LISTPACK
+        | tag::HASH_EXPIRING_PRERELEASE..=tag::HASH_LISTPACK_EXPIRING => reader.hash(tag)?.into(),
         tag::MODULE | tag::MODULE_PRERELEASE => {
             return Err(Problem::Module(module_name(input.length()?)));
         }
@@ -46,40 +56,4 @@ pub(super) fn read_entry(
 pub(super) fn module_name(id: u64) -> String {
     const ALPHABET: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
     (0..9).map(|place| char::from(ALPHABET[(id >> (58 - 6 * place)) as usize & 63])).collect()
-}
-
-fn read_listpack(input: &mut Input<impl Read>, scratch: &mut Vec<u8>) -> Result<Listpack> {
-    input.string_into(scratch)?;
-    Listpack::from_rdb(scratch).ok_or(Problem::Damaged("a listpack"))
-}
-
-fn read_set(
-    input: &mut Input<impl Read>,
-    tag: u8,
-    tuning: &Tuning,
-    scratch: &mut Vec<u8>,
-) -> Result<Set> {
-    let mut set = Set::default();
-    let mut add =
-        |member: &[u8]| set.insert(member, tuning).then_some(()).ok_or(Problem::Damaged("a set"));
-    match tag {
-        tag::SET_INTSET => {
-            input.string_into(scratch)?;
-            let ints = IntSet::from_rdb(scratch).ok_or(Problem::Damaged("an intset"))?;
-            if ints.len() <= tuning.set_max_intset_entries {
-                return Ok(Set(set::Encoding::Ints(ints)));
-            }
-            ints.iter().try_for_each(|value| add(&Text::from(value)))?;
-        }
-        tag::SET_LISTPACK => {
-            read_listpack(input, scratch)?.iter().try_for_each(|member| add(&member.text()))?;
-        }
-        _ => {
-            for _ in 0..input.length()? {
-                input.string_into(scratch)?;
-                add(scratch)?;
-            }
-        }
-    }
-    Ok(set)
 }

@@ -1,15 +1,29 @@
 use proptest::prelude::*;
 
 use super::*;
-use crate::{Dataset, DbIndex, Entry, HashKey, Keyspace, Set, Tuning, UnixMillis};
+use crate::{
+    Dataset, DbIndex, End, Entry, Hash, HashKey, Keyspace, List, Set, SortedSet, Tuning, UnixMillis,
+};
 
 /// One value of each type and encoding.
 fn samples() -> Vec<Entry> {
     let tuning = Tuning::tiny();
     let texts = ["", "-5", "300", "70000", "5000000000", "text", &"long ".repeat(300)];
     let mut values = Vec::new();
-    for members in ["1 -70000", "a b 1", "a b c d e f g h i j"] {
-        values.push(Set::of(members.split(' '), &tuning).into());
+    for members in ["2 -70000", "a b 1", "a b c d e f g h i j"] {
+        let (mut list, mut hash) = (List::default(), Hash::default());
+        for member in members.split(' ').map(str::as_bytes) {
+            list.push(End::Back, member, &tuning);
+            hash.set(member, b"v", (member == b"1").then_some(UnixMillis(7)), &tuning);
+        }
+        let scored =
+            SortedSet::of(members.split(' ').zip([0.5, 3.0, 1e99].into_iter().cycle()), &tuning);
+        values.extend([
+            Set::of(members.split(' '), &tuning).into(),
+            list.into(),
+            hash.into(),
+            scored.into(),
+        ]);
     }
     let texts = texts.iter().map(|text| Entry::with_text(b"", text.as_bytes(), None));
     let values = values.into_iter().map(|value| Entry::with_value(b"", value, Some(UnixMillis(9))));

@@ -303,6 +303,11 @@ impl<T: Keyed> Table<T> {
         (self.segments[index].len(), next)
     }
 
+    /// No item has a deadline before this.
+    pub(crate) fn earliest(&self) -> UnixMillis {
+        self.segments.iter().map(|segment| segment.earliest).min().unwrap_or(UnixMillis::NEVER)
+    }
+
     /// Any item, each as likely as any other.
     pub(crate) fn random(&self, random: &mut Random) -> Option<&T> {
         if self.len == 0 {
