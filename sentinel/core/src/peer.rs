@@ -7,7 +7,7 @@ use crate::context::Context;
 use crate::ids::GroupId;
 use crate::link::{Dial, Expect, Link, Owner};
 use crate::pulse::Pulse;
-use crate::{Command, Endpoint, Millis, Opinion, Renames, Reply, SentinelId, Time};
+use crate::{Command, Disconnection, Endpoint, Millis, Opinion, Renames, Reply, SentinelId, Time};
 
 pub(crate) struct Peer {
     pub(crate) endpoint: Endpoint,
@@ -17,6 +17,8 @@ pub(crate) struct Peer {
     /// When it last announced `endpoint`.
     pub(crate) announced_at: Time,
     pub(crate) link: Link,
+    /// When it last closed an open connection of ours.
+    pub(crate) dropped_at: Option<Time>,
     pub(crate) pulse: Pulse,
     /// How many groups it is a member of.
     pub(crate) groups: usize,
@@ -53,6 +55,14 @@ impl Peer {
         let credentials = cx.settings.peer_credentials.clone();
         self.link.handle_connected(cx, &self.endpoint, local, &credentials, "cmd");
         self.link.send(cx, Command::MyId, Expect::Identity);
+    }
+
+    pub(crate) fn handle_disconnected(&mut self, cx: &mut Context, cause: &Disconnection) {
+        if self.link.is_open() {
+            self.dropped_at = Some(cx.now);
+        }
+        self.pulse.handle_disconnected(cx.now, cause);
+        self.link.handle_disconnected(cx);
     }
 
     pub(crate) fn handle_reply(
@@ -109,6 +119,7 @@ impl Peers {
             displaced: endpoint.port == 0,
             announced_at: cx.now,
             link: Link::new(cx.now),
+            dropped_at: None,
             pulse: Pulse::new(cx.now),
             groups: 0,
         });

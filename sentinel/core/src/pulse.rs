@@ -86,6 +86,13 @@ impl Pulse {
         beat
     }
 
+    /// Starts the count afresh. A new master gets its full `down-after`, even if we could not reach
+    /// it before: it was chosen by a sentinel that could.
+    pub(crate) fn forgive(&mut self, now: Time) {
+        self.silent_since = self.silent_since.and(Some(now));
+        self.refusing_since = None;
+    }
+
     pub(crate) fn handle_disconnected(&mut self, now: Time, cause: &Disconnection) {
         self.silent_since.get_or_insert(now);
         self.refusing_since = match cause {

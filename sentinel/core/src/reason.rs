@@ -35,9 +35,11 @@ pub enum Objection {
     NeverSynced,
     #[error("it is a former master that missed its successor's writes")]
     FormerMaster,
+    #[error("it replicates from a former master that missed its successor's writes")]
+    FollowsFormerMaster,
     #[error("it is a master whose data does not come from this group's master")]
     Unrelated,
-    #[error("it lost its link {0} s before the master was last seen")]
+    #[error("it missed the last {0} s in which the master was seen")]
     Stale(u64),
     #[error("it is not replicating from the master, so a handover cannot bring it up to date")]
     NotFollowing,
@@ -46,7 +48,14 @@ pub enum Objection {
 impl Objection {
     /// Whether this is about the age of the data, which an operator or a cache may accept.
     pub(crate) fn can_be_waived(self) -> bool {
-        matches!(self, Self::NeverSynced | Self::FormerMaster | Self::Unrelated | Self::Stale(_))
+        !matches!(
+            self,
+            Self::Unreachable
+                | Self::Unresponsive
+                | Self::ZeroPriority
+                | Self::Loading
+                | Self::NotFollowing
+        )
     }
 }
 
@@ -81,6 +90,12 @@ pub enum Reason {
     Superseded(Epoch),
     #[error("the master came back before a replica was promoted")]
     MasterReturned,
+    #[error("the master reports being a replica, so another failover may have replaced it")]
+    MasterSteppedDown,
+    #[error(
+        "no replica can be promoted, but the master still has its data, so it is made a master again"
+    )]
+    MasterRestored,
     #[error("an operator reset or removed the group")]
     Withdrawn,
     #[error("this sentinel is shutting down")]

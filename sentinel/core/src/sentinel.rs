@@ -235,8 +235,7 @@ impl Sentinel {
                 self.advance_all(|group| group.has_peer(id));
             }
             Input::Disconnected(_, cause) => {
-                peer.pulse.handle_disconnected(cx.now, &cause);
-                peer.link.handle_disconnected(cx);
+                peer.handle_disconnected(cx, &cause);
                 self.advance_all(|group| group.is_unsettled() && group.has_peer(id));
             }
             Input::Reply(_, reply) => {
@@ -277,6 +276,10 @@ impl Sentinel {
             let still_announced = cx.now.since(peer.announced_at)
                 < cx.tuning.publish_period.saturating_mul(HELLOS_BEFORE_MOVE);
             if same && !peer.displaced {
+                // It may have just restarted, and should hear from us before it acts on old state.
+                if peer.link.id().is_none() && cx.now.since(peer.announced_at) >= HEARTBEAT {
+                    peer.link.restart(cx);
+                }
                 peer.announced_at = cx.now;
                 return;
             }

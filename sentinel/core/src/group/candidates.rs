@@ -7,7 +7,7 @@ use crate::context::{Bug, Context};
 use crate::ids::NodeId;
 use crate::node::Node;
 use crate::report::{LinkStatus, Report};
-use crate::{Endpoint, Millis, Objection, Reason, RunId, Time};
+use crate::{DownCause, Endpoint, Objection, Reason, RunId};
 
 /// A replica is stale if the master served for this many `down-after`s without it.
 const STALE_AFTER_DOWN_AFTERS: u64 = 10;
@@ -19,8 +19,8 @@ pub(super) struct Terms {
     pub(super) target: Option<NodeId>,
     /// The master is alive, so the candidate must be able to catch up with it.
     pub(super) handover: bool,
-    /// An operator accepts whatever data the target has.
-    pub(super) any_data: bool,
+    /// The operator said `FORCE`. With a target, that accepts whatever data the target has.
+    pub(super) force: bool,
 }
 
 /// How good a candidate's data is, best first. Offsets compare only within one class.
@@ -85,7 +85,7 @@ impl Group {
         if report.loading {
             return Err(Objection::Loading);
         }
-        let lenient = terms.any_data
+        let lenient = terms.force && terms.target.is_some()
             || self.settings.promote_stale_replicas
             || cx.has_bug(Bug::PromotesAnything);
         match self.judge_data(cx, node, report) {
@@ -105,38 +105,57 @@ impl Group {
 
     fn judge_data(&self, cx: &Context, node: &Node, report: &Report) -> Result<Class, Objection> {
         let position = report.position_in(self.lineage.history);
-        if node.deposed && position.is_none() && !report.is_linked() {
+        let superseded = report.history.is_some() && report.history == self.lineage.previous;
+        let is_current = position.is_some() || self.is_following(cx, node) && !superseded;
+        let source =
+            report.upstream().and_then(|upstream| self.replica_at(cx, upstream.master.as_ref()?));
+        if position.is_none() && !report.is_linked() && node.deposed {
             return Err(Objection::FormerMaster);
+        }
+        if position.is_none() && report.is_linked() && source.is_some_and(|source| source.deposed) {
+            return Err(Objection::FollowsFormerMaster);
         }
         let has_all_we_know_of =
             position.zip(self.lineage.offset).is_some_and(|(has, known)| has >= known);
-        // How long the master went on serving after the candidate stopped listening. Redis measures
-        // from now instead, so a sentinel restarted during a long outage finds every replica stale.
-        let missed = |left_at: Time, earlier_by: Millis| {
-            let gone_for = cx.now.since(left_at).saturating_add(earlier_by);
-            self.lineage.serving_at.map_or(0, |at| gone_for.saturating_sub(cx.now.since(at)))
-        };
-        let missed = match report.upstream().map(|upstream| upstream.link) {
+        let gone_for = match report.upstream().map(|upstream| upstream.link) {
             _ if has_all_we_know_of => 0,
             Some(LinkStatus::Up) => 0,
             // Whole seconds, of which the first may be a rounding error.
-            Some(LinkStatus::DownFor { seconds }) => {
-                missed(node.info.received_at, seconds.saturating_sub(1).saturating_mul(1_000))
-            }
+            Some(LinkStatus::DownFor { seconds }) => seconds
+                .saturating_sub(1)
+                .saturating_mul(1_000)
+                .saturating_add(cx.now.since(node.info.received_at)),
             Some(LinkStatus::NeverUp) => return Err(Objection::NeverSynced),
             None if position.is_none() && !node.has_synced => return Err(Objection::Unrelated),
-            None => missed(node.role_since, 0),
+            None => cx.now.since(node.role_since),
         };
+        // Whatever its link says, it has had nothing of the group's since its history was replaced.
+        let gone_for =
+            if superseded { gone_for.max(cx.now.since(self.lineage.changed_at)) } else { gone_for };
+        // Only the time in which a master was serving counts. Redis counts up to now, so a sentinel
+        // that is restarted during a long outage finds every replica stale.
+        let missed =
+            self.lineage.serving_at.map_or(0, |at| gone_for.saturating_sub(cx.now.since(at)));
         if missed > self.settings.down_after.saturating_mul(STALE_AFTER_DOWN_AFTERS) {
             return Err(Objection::Stale(missed / 1_000));
         }
-        if report.is_master() {
-            let since_failure = self.lineage.serving_at.is_none_or(|at| at <= node.role_since);
-            return Ok(if since_failure { Class::Promoted } else { Class::Behind });
-        }
-        let superseded = report.history.is_some() && report.history == self.lineage.previous;
-        let current = position.is_some() || self.is_following(cx, node) && !superseded;
-        Ok(if current { Class::Current } else { Class::Behind })
+        let promoted_since_failure = self.lineage.serving_at.is_none_or(|at| at <= node.role_since);
+        Ok(match report.is_master() {
+            true if promoted_since_failure => Class::Promoted,
+            false if is_current => Class::Current,
+            _ => Class::Behind,
+        })
+    }
+
+    /// Whether the master is down only because it was told to follow a server that gives it nothing,
+    /// and still has its own data. Two failovers that cross can leave two servers following each other.
+    pub(super) fn can_restore_master(&self) -> bool {
+        let history = self.lineage.history.or(self.lineage.previous);
+        let is_intact = |report: &Report| {
+            !report.is_linked() && !report.loading && report.position_in(history).is_some()
+        };
+        matches!(self.master.down, Some((_, DownCause::NotMaster)))
+            && self.master.fresh_report().is_some_and(is_intact)
     }
 
     /// A replica that someone has made a master, continuing our master's history.

@@ -151,6 +151,8 @@ impl Group {
     ) {
         let Some(seat) = self.seats.iter_mut().find(|seat| seat.id == from) else { return };
         let Some(asked) = seat.asked.as_mut().filter(|_| response.round == self.round) else {
+            // An answer to an earlier question can withdraw agreement, but not give it.
+            seat.opinion.take_if(|_| !response.opinion.down);
             return;
         };
         (asked.in_flight, asked.answered) = (false, true);

@@ -178,7 +178,7 @@ impl Group {
             earliest = earliest.max(until);
         }
         let mut rank = self.rank(cx, peers);
-        if self.choose(cx, Terms::default()).is_err() {
+        if self.choose(cx, Terms::default()).is_err() && !self.can_restore_master() {
             // Stand all the same, though last and at Redis's pace: alerts rely on the abort event.
             rank += self.seats.len() as u64 + 1;
             let until = self
@@ -221,8 +221,11 @@ impl Group {
             self.campaign.deferring.filter(|&(_, since)| cx.now < since + LEADER_MEMORY)?;
         let seat = self.seat(leader)?;
         let peer = peers.get(leader);
-        let lost_at =
-            if peer.link.is_failing() { peer.pulse.silent_since } else { seat.down_since }?;
+        // Even if it is back: a leader that restarts remembers nothing of its failover.
+        let dropped_at = peer.dropped_at.filter(|&at| at >= since);
+        let unreachable_since =
+            if peer.link.is_failing() { peer.pulse.silent_since } else { seat.down_since };
+        let lost_at = dropped_at.or(unreachable_since)?;
         Some((leader, lost_at.max(since + MIN_DEFERENCE)))
     }
 

@@ -45,7 +45,7 @@ pub(super) struct Failover {
 pub(super) enum Mandate {
     /// A quorum agrees that the master is down.
     Quorum,
-    /// An operator asked. As in Redis that needs no majority, but it yields to a rival that has one.
+    /// An operator asked. As in Redis that works without a majority, but the peers in reach are asked.
     Operator(Terms),
     /// The leader of a handover was lost after promoting `target`.
     Finish { leader: SentinelId, target: NodeId },
@@ -191,7 +191,7 @@ impl Group {
         match self.tally(cx, peers, failover.epoch, timed_out) {
             Tally::Undecided => return Step::Wait,
             Tally::Won => {}
-            Tally::Lost { .. } if by_operator && !self.has_rival(cx, failover.epoch) => {}
+            Tally::Lost { votes, .. } if self.operator_prevails(cx, peers, failover, votes) => {}
             Tally::Lost { votes, needed, rival } => {
                 self.concede(cx, rival.map(|(rival, _)| rival));
                 let reason = rival.map_or(Reason::ElectionLost { votes, needed }, |(_, epoch)| {
@@ -209,12 +209,22 @@ impl Group {
         Step::Enter(Stage::Selecting)
     }
 
-    /// Whether any peer is known to have voted for someone else in `epoch` or later.
-    fn has_rival(&self, cx: &Context, epoch: Epoch) -> bool {
-        self.seats
-            .iter()
-            .filter_map(|seat| seat.vote)
-            .any(|(leader, voted_in)| leader != cx.id && voted_in >= epoch)
+    /// Whether an operator's failover goes on without having won. It never does against a rival. And
+    /// if a majority is there but withholds its votes, it may know of a newer master, so only
+    /// `FORCE` overrides it.
+    fn operator_prevails(
+        &self,
+        cx: &Context,
+        peers: &Peers,
+        failover: &Failover,
+        votes: usize,
+    ) -> bool {
+        let Mandate::Operator(terms) = failover.mandate else { return false };
+        let mut known_votes = self.seats.iter().filter_map(|seat| seat.vote);
+        let has_rival =
+            known_votes.any(|(leader, epoch)| leader != cx.id && epoch >= failover.epoch);
+        let answered = self.reachable(peers) - self.unheard(peers);
+        votes >= self.majority() || !has_rival && (terms.force || answered < self.majority())
     }
 
     fn step_selecting(&mut self, cx: &mut Context, failover: &mut Failover) -> Step {
@@ -245,8 +255,12 @@ impl Group {
                 for (replica, objection) in objections {
                     self.explain(cx, Reason::Rejected(replica, objection));
                 }
-                self.campaign.found_no_candidate = Some(cx.now);
                 self.campaign.back_off(cx);
+                if self.can_restore_master() {
+                    self.master.assign(cx, None);
+                    return Step::Abort(EventKind::Abort, Reason::MasterRestored);
+                }
+                self.campaign.found_no_candidate = Some(cx.now);
                 Step::Abort(EventKind::AbortNoCandidate, Reason::NoCandidate)
             }
         }
@@ -318,11 +332,11 @@ impl Group {
         (self.config_epoch, self.switched_at) = (epoch, cx.now);
         cx.store.touch();
 
-        self.lineage.previous = self.lineage.history.take().or(self.lineage.previous);
-        self.lineage.offset = None;
+        self.lineage.replace_history(None, cx.now);
         self.master.report =
             self.master.fresh_report().filter(|report| report.is_master()).cloned();
         (self.master.down, self.master.deposed, self.master.steady_since) = (None, false, cx.now);
+        self.master.pulse.forgive(cx.now);
         self.note_master_report(cx, false);
         for node in self.nodes_mut() {
             (node.has_synced, node.promotion_failed, node.repaired_at) = (false, false, None);
@@ -387,7 +401,7 @@ impl Group {
 
 fn refusal(reason: Reason) -> Refusal {
     match reason {
-        Reason::Superseded(_) | Reason::ElectionLost { .. } => Refusal::InProgress,
+        Reason::Superseded(_) => Refusal::InProgress,
         reason => Refusal::Aborted(reason),
     }
 }

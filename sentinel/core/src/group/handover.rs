@@ -9,7 +9,7 @@ use super::failover::{Failover, Mandate, Stage, Step};
 use crate::context::{Bug, Context};
 use crate::ids::NodeId;
 use crate::node::{Node, Pause};
-use crate::report::Report;
+
 use crate::{EventKind, Millis, Reason, Time};
 
 /// The pause ends by itself after this, so a leader that dies cannot leave the master paused. Both
@@ -52,10 +52,14 @@ impl Group {
     /// Whether the master is in no state to take part in a handover. A lost connection alone does
     /// not say so: other sentinels close ours whenever they change a server's role.
     pub(super) fn is_master_gone(&self) -> bool {
-        let unfit = |report: &Report| !report.is_master() || report.loading;
-        self.master.down.is_some()
-            || self.master.control.is_failing()
-            || self.master.fresh_report().is_some_and(unfit)
+        let is_loading = self.master.fresh_report().is_some_and(|report| report.loading);
+        self.master.down.is_some() || self.master.control.is_failing() || is_loading
+    }
+
+    /// If so, there has probably been a failover that we have not heard of. Forcing another would
+    /// undo it, and lose what its master has confirmed.
+    pub(super) fn has_master_stepped_down(&self) -> bool {
+        self.master.fresh_report().is_some_and(|report| !report.is_master())
     }
 
     pub(super) fn step_handover(&mut self, cx: &mut Context, failover: &mut Failover) -> Step {
@@ -67,6 +71,9 @@ impl Group {
             failover.mandate = Mandate::Operator(Terms { handover: false, ..terms });
             self.explain(cx, Reason::HandoverForced);
             return Step::Enter(Stage::Selecting);
+        }
+        if self.has_master_stepped_down() {
+            return Step::Abort(EventKind::Abort, Reason::MasterSteppedDown);
         }
         match failover.stage {
             Stage::Draining { target } => self.step_draining(cx, failover.stage_since, target),
@@ -132,12 +139,7 @@ impl Group {
         }
         let timed_out = cx.reached(since + DRAIN_WITHIN);
         let paused = self.master.pause == Pause::Granted;
-        match self
-            .master
-            .fresh_report()
-            .filter(|report| paused && report.is_master())
-            .map(|report| report.offset)
-        {
+        match self.master.fresh_report().filter(|_| paused).map(|report| report.offset) {
             None if timed_out => not_paused("it did not answer".into()),
             Some(_) if timed_out => self.not_caught_up(cx, target),
             Some(offset)

@@ -70,12 +70,22 @@ pub(crate) struct Group {
 #[derive(Default)]
 struct Lineage {
     history: Option<HistoryId>,
-    /// The history that `history` replaced.
+    /// The history that `history` replaced, and when.
     previous: Option<HistoryId>,
+    changed_at: Time,
     /// The master's last reported offset.
     offset: Option<u64>,
     /// When a master of this group was last seen ready for clients.
     serving_at: Option<Time>,
+}
+
+impl Lineage {
+    fn replace_history(&mut self, history: Option<HistoryId>, now: Time) {
+        if let Some(previous) = std::mem::replace(&mut self.history, history) {
+            (self.previous, self.changed_at) = (Some(previous), now);
+        }
+        self.offset = None;
+    }
 }
 
 /// Another sentinel's place in this group.

@@ -68,10 +68,13 @@ impl Group {
     }
 
     fn vet(&self, cx: &Context, order: &Order, handover: bool) -> Result<Terms, Refusal> {
+        if handover && self.has_master_stepped_down() {
+            return Err(Refusal::Aborted(Reason::MasterSteppedDown));
+        }
         let find =
             |target| self.replica_at(cx, target).map(|node| node.id).ok_or(Refusal::NoSuchMember);
         let target = order.target.as_ref().map(find).transpose()?;
-        let terms = Terms { target, handover, any_data: order.force && target.is_some() };
+        let terms = Terms { target, handover, force: order.force };
         self.choose(cx, terms).map_err(Refusal::NoCandidate)?;
         match &self.master.pause {
             Pause::Denied(error) if handover && order.probed => {

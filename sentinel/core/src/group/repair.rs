@@ -63,7 +63,12 @@ impl Group {
         let full_wait = cx.tuning.publish_period.saturating_mul(HELLOS_TO_WAIT);
         let (wait, leftover_wait) = match report.upstream().map(|upstream| upstream.master.as_ref())
         {
-            None => (full_wait, node.deposed.then_some(0)),
+            // One that continues the master's history is no leftover: someone has promoted it since.
+            None => {
+                let is_leftover =
+                    node.deposed && report.position_in(self.lineage.history).is_none();
+                (full_wait, is_leftover.then_some(0))
+            }
             Some(upstream) => match upstream.and_then(|upstream| self.replica_at(cx, upstream)) {
                 Some(wrong) => {
                     let may_be_successor =

@@ -155,8 +155,7 @@ impl Group {
             return;
         }
         if self.lineage.history != report.history {
-            self.lineage.previous = self.lineage.history.or(self.lineage.previous);
-            self.lineage.history = report.history;
+            self.lineage.replace_history(report.history, cx.now);
             cx.store.touch();
         }
         self.lineage.offset = Some(report.offset);
