@@ -11,6 +11,7 @@ pub mod net;
 pub mod process;
 pub mod pubsub;
 pub mod spelling;
+pub mod syslog;
 pub mod text;
 pub mod tls;
 

@@ -110,12 +110,14 @@ impl Subscriber for Logger {
             chrono::Local::now().format("%d %b %Y %H:%M:%S%.3f"),
             Level::of(event.metadata()).1
         );
+        let prefix = line.len();
         event.record(&mut |field: &Field, value: &dyn fmt::Debug| {
             _ = match field.name() {
                 "message" => write!(OneLine(&mut line), "{value:?}"),
                 name => write!(OneLine(&mut line), " {name}={value:?}"),
             };
         });
+        crate::syslog::send(Level::of(event.metadata()).0, &line[prefix..]);
         line.push('\n');
         // Opening the file for each line lets it be rotated with no signal. A log that cannot be
         // written must not stop the daemon.

@@ -16,6 +16,7 @@ mod storage;
 
 use std::error::Error;
 use std::ffi::OsString;
+use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 use std::{env, path};
 
@@ -23,7 +24,7 @@ use picket_daemon::acl::Acl;
 use picket_daemon::config::Invocation;
 use picket_daemon::process::{self, Detached};
 use picket_daemon::tls::Tls;
-use picket_daemon::{PICKET_VERSION, REDIS_VERSION, log};
+use picket_daemon::{PICKET_VERSION, REDIS_VERSION, log, syslog};
 use picket_sentinel_core::State;
 
 use crate::config::Config;
@@ -51,10 +52,10 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
             println!("Picket sentinel v={PICKET_VERSION} redis_version={REDIS_VERSION}");
         }
         Some(_) => {
-            if let Err(error) = run(without_mode_flag(args)) {
+            return run(without_mode_flag(args)).unwrap_or_else(|error| {
                 eprintln!("picket-sentinel: {error}");
-                return ExitCode::FAILURE;
-            }
+                ExitCode::FAILURE
+            });
         }
     }
     ExitCode::SUCCESS
@@ -77,26 +78,33 @@ struct Setup {
     tls: Option<Tls>,
 }
 
-fn run(args: Vec<OsString>) -> Result<(), Box<dyn Error>> {
+/// Returns the errors that the log does not show the user.
+fn run(args: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>> {
     let started_in = env::current_dir();
     let setup = load(Invocation::read(args)?)?;
     let config = &setup.config;
     log::init(config.logfile.as_deref(), config.options.loglevel, log::Role::Sentinel)
         .map_err(|error| format!("cannot open the logfile: {error}"))?;
+    if config.syslog {
+        syslog::enable(&config.syslog_ident, config.syslog_facility)?;
+    }
     // Only now, so that the user sees a mistake in the configuration.
     if config.daemonize {
         let dir = env::current_dir()?;
         env::set_current_dir(started_in?)?;
         if process::daemonize()? == Detached::Parent {
-            return Ok(());
+            return Ok(ExitCode::SUCCESS);
         }
         env::set_current_dir(dir)?;
     }
+    let is_log_out_of_sight = config.logfile.is_some() && io::stderr().is_terminal();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = tokio::task::LocalSet::new().block_on(&runtime, serve::serve(setup));
     // A name lookup cannot be cancelled, and is not worth waiting for.
     runtime.shutdown_background();
-    outcome.inspect_err(|error| tracing::warn!("{error}"))
+    let Err(error) = outcome else { return Ok(ExitCode::SUCCESS) };
+    tracing::warn!("{error}");
+    if is_log_out_of_sight { Err(error) } else { Ok(ExitCode::FAILURE) }
 }
 
 /// Enters the working directory, which is where the state file and relative paths are.
@@ -104,7 +112,7 @@ fn load(invocation: Invocation) -> Result<Setup, Box<dyn Error>> {
     let Invocation { file, directives } = invocation;
     let started_in = path::absolute(".").unwrap_or_default();
     let first_look = Config::parse(&directives)?;
-    for (dir, directive) in &first_look.dirs {
+    if let Some((dir, directive)) = &first_look.dir {
         env::set_current_dir(dir)
             .map_err(|error| directive.error(format!("{}: {error}", dir.display())))?;
     }

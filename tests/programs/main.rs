@@ -8,5 +8,6 @@ mod drill_packet_loss;
 mod failover;
 mod interop;
 mod launcher;
+mod sentinel;
 pub mod support;
 mod up;

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use picket_daemon::config::{ConfigError, Directive, value};
 use picket_daemon::net::BindAddress;
+use picket_daemon::syslog;
 use picket_daemon::tls::TlsSettings;
 use picket_sentinel_core::{Credentials, Secret, Settings};
 
@@ -21,31 +22,12 @@ pub(crate) use self::state::{Entry, is_sentinel_option, key_of, parse_state, ren
 const SERVER_DIRECTIVES: &str = include_str!("server-directives.txt");
 
 /// The directives that [`Config::apply`] knows, for spelling suggestions.
-const DIRECTIVES: [&str; 24] = [
-    "acl-pubsub-default",
-    "aclfile",
-    "acllog-max-len",
-    "bind",
-    "bind-source-addr",
-    "daemonize",
-    "dir",
-    "include",
-    "logfile",
-    "loglevel",
-    "maxclients",
-    "pidfile",
-    "port",
-    "protected-mode",
-    "rename-command",
-    "requirepass",
-    "sentinel",
-    "tcp-backlog",
-    "tcp-keepalive",
-    "timeout",
-    "unixsocket",
-    "unixsocketperm",
-    "user",
-    "supervised",
+#[rustfmt::skip]
+const DIRECTIVES: [&str; 27] = [
+    "acl-pubsub-default", "aclfile", "acllog-max-len", "bind", "bind-source-addr", "daemonize",
+    "dir", "include", "logfile", "loglevel", "maxclients", "pidfile", "port", "protected-mode",
+    "rename-command", "requirepass", "sentinel", "supervised", "syslog-enabled", "syslog-facility",
+    "syslog-ident", "tcp-backlog", "tcp-keepalive", "timeout", "unixsocket", "unixsocketperm", "user",
 ];
 
 /// Everything but the groups and the sentinel's own state.
@@ -64,8 +46,11 @@ pub(crate) struct Config {
     pub(crate) daemonize: bool,
     pub(crate) pid_file: Option<PathBuf>,
     pub(crate) logfile: Option<PathBuf>,
-    /// Each is entered in turn, as in Redis.
-    pub(crate) dirs: Vec<(PathBuf, Directive)>,
+    pub(crate) syslog: bool,
+    pub(crate) syslog_ident: String,
+    pub(crate) syslog_facility: u8,
+    /// With the last line that set it. As in Redis, a relative `dir` starts from the one before.
+    pub(crate) dir: Option<(PathBuf, Directive)>,
     pub(crate) state_file: Option<PathBuf>,
     pub(crate) deny_scripts_reconfig: bool,
     pub(crate) users: Vec<Directive>,
@@ -94,7 +79,10 @@ impl Default for Config {
             daemonize: false,
             pid_file: None,
             logfile: None,
-            dirs: Vec::new(),
+            syslog: false,
+            syslog_ident: "redis".into(),
+            syslog_facility: 16,
+            dir: None,
             state_file: None,
             deny_scripts_reconfig: true,
             users: Vec::new(),
@@ -176,7 +164,15 @@ impl Config {
             ("supervised", [_]) => self.note_without_effect("supervised"),
             ("pidfile", [word]) => self.pid_file = path(word)?,
             ("logfile", [word]) => self.logfile = path(word)?,
-            ("dir", [word]) => self.dirs.push((value::text(word)?.into(), directive.clone())),
+            ("syslog-enabled", [word]) => self.syslog = value::boolean(word)?,
+            ("syslog-ident", [word]) => self.syslog_ident = value::text(word)?,
+            ("syslog-facility", [word]) => {
+                self.syslog_facility = value::choice(word, syslog::FACILITIES)?
+            }
+            ("dir", [word]) => {
+                let before = self.dir.take().map(|(dir, _)| dir).unwrap_or_default();
+                self.dir = Some((before.join(value::text(word)?), directive.clone()));
+            }
             ("aclfile", [word]) => self.acl_file = path(word)?,
             ("acllog-max-len", [word]) => {
                 self.acl_log_max_len = value::integer(word, 0..=usize::MAX)?;
