@@ -39,6 +39,12 @@ impl Replacement {
         &self.file
     }
 
+    /// Commits under another name in the same directory.
+    pub fn commit_as(mut self, destination: &Path) -> io::Result<()> {
+        self.destination = std::path::absolute(destination)?;
+        self.commit()
+    }
+
     /// Syncs the contents, renames them into place, then syncs the directory.
     pub fn commit(self) -> io::Result<()> {
         self.file.sync_all()?;

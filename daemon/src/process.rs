@@ -86,6 +86,8 @@ impl Signals {
     pub fn install() -> io::Result<Self> {
         // A handler stays installed after its stream is dropped.
         drop(signal(SignalKind::hangup())?);
+        // A write beyond the limit on file size then fails, as on a full disk, instead of killing us.
+        drop(signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?);
         Ok(Self {
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,

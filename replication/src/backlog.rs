@@ -67,17 +67,23 @@ impl Backlog {
         Some(self.blocks.get(index / BLOCK).map_or(&[], |block| &block[index % BLOCK..]))
     }
 
-    /// Drops the oldest block and lends its bytes, if that leaves at least `size` bytes and all
-    /// that follows `needed`.
+    /// The oldest block, if without it at least `size` bytes are left, and all that follows `needed`.
     #[inline]
-    pub fn trim(&mut self, size: u64, needed: Offset) -> Option<&[u8]> {
-        let start = self.start + BLOCK;
-        if start > needed.min(self.end) || self.end.since(start) < size {
-            return None;
+    pub fn spare_block(&self, size: u64, needed: Offset) -> Option<&[u8]> {
+        let next = self.start + BLOCK;
+        let is_spare = next <= needed.min(self.end) && self.end.since(next) >= size;
+        self.blocks.front().filter(|_| is_spare).map(Vec::as_slice)
+    }
+
+    /// Drops the oldest block if it is spare, and says whether it was.
+    #[inline]
+    pub fn trim(&mut self, size: u64, needed: Offset) -> bool {
+        let is_spare = self.spare_block(size, needed).is_some();
+        if is_spare {
+            self.spare = self.blocks.pop_front().unwrap_or_default();
+            self.start += BLOCK;
         }
-        self.spare = self.blocks.pop_front()?;
-        self.start = start;
-        Some(&self.spare)
+        is_spare
     }
 }
 
@@ -104,7 +110,7 @@ mod tests {
                     received.extend_from_slice(backlog.read(first + received.len()).unwrap());
                 }
                 let cursor = first + received.len();
-                while backlog.trim(size, cursor).is_some() {}
+                while backlog.trim(size, cursor) {}
                 let held = backlog.end().since(backlog.start());
                 prop_assert!(held >= size.min(sent.len() as u64));
                 prop_assert!(held < size.max(backlog.end().since(cursor)) + BLOCK as u64);

@@ -77,6 +77,11 @@ impl<'a> Request<'a> {
         self.spans.get(index).map(|span| &self.buffer[span.clone()])
     }
 
+    /// How many bytes it took.
+    pub fn size(&self) -> usize {
+        self.parsed.bytes.len()
+    }
+
     /// The bytes as they arrived, unless this is an inline command, which is unquoted in place.
     #[inline]
     pub fn wire(&self) -> Option<&'a [u8]> {
@@ -135,8 +140,8 @@ impl Requests {
     }
 
     /// The bytes received that belong to no popped request.
-    pub fn pending_bytes(&self) -> usize {
-        self.buffer.len() - self.batch.get(self.popped).map_or(self.start, |next| next.bytes.start)
+    pub fn pending(&self) -> &[u8] {
+        &self.buffer[self.batch.get(self.popped).map_or(self.start, |next| next.bytes.start)..]
     }
 
     /// The bytes allocated for the buffer.

@@ -296,7 +296,7 @@ fn step(app: &mut App, id: ClientId, requests: &mut Requests, resolved: Option<b
     };
     let request = match requests.parse(limits) {
         Ok(true) => requests.front(),
-        Ok(false) if requests.pending_bytes() > 2 * MAX_REQUEST => {
+        Ok(false) if requests.pending().len() > 2 * MAX_REQUEST => {
             client.out.error("ERR Protocol error: too big request");
             return Next::Stop;
         }

@@ -15,6 +15,7 @@ use picket_store::DbIndex;
 use crate::command::Command;
 use crate::engine::Waiting;
 use crate::net::Line;
+use crate::persistence::log::Sequence;
 
 /// Names one connection for the life of the process. Later connections sort later.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -37,6 +38,16 @@ pub(crate) enum Peer {
     Master,
     /// One of our replicas, which gets the stream instead of replies.
     Replica,
+    /// The append-only log, being loaded.
+    Log,
+}
+
+impl Peer {
+    /// Whether its commands have run once already, and so must run just as they did.
+    #[inline]
+    pub(crate) fn replays(self) -> bool {
+        matches!(self, Self::Master | Self::Log)
+    }
 }
 
 /// How a connection that the engine is done with should end.
@@ -89,6 +100,14 @@ pub(crate) struct Socket {
     pub(crate) descriptor: i32,
 }
 
+impl Socket {
+    /// For a client that is no connection.
+    pub(crate) fn none() -> Self {
+        let end = Endpoint::Unix(Default::default());
+        Self { line: Arc::default(), remote: end.clone(), local: end, descriptor: -1 }
+    }
+}
+
 pub(crate) struct Client {
     pub(crate) id: ClientId,
     pub(crate) socket: Socket,
@@ -105,6 +124,9 @@ pub(crate) struct Client {
     pub(crate) is_subscriber: bool,
     /// The stream's offset after this client's last write, which is what `WAIT` waits for.
     pub(crate) wrote_up_to: Offset,
+    /// The same in the log, for `WAITAOF`.
+    pub(crate) logged_up_to: Sequence,
+    pub(crate) held_in_round: Option<u64>,
     pub(crate) introduction: Introduction,
     pub(crate) name: String,
     pub(crate) library_name: String,
@@ -134,6 +156,8 @@ impl Client {
             closing: None,
             is_subscriber: false,
             wrote_up_to: Offset(0),
+            logged_up_to: Sequence::default(),
+            held_in_round: None,
             introduction: Introduction::default(),
             name: String::new(),
             library_name: String::new(),

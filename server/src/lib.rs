@@ -21,4 +21,5 @@ mod startup;
 #[cfg(test)]
 mod testing;
 
+pub use persistence::check::{Fault, Finding, check, repair};
 pub use startup::main;

@@ -82,6 +82,7 @@ async fn serve(
         engine.lock().open()?;
         tracing::info!("Server initialized");
         tokio::spawn(engine.clone().keep_house());
+        engine.start_log_tasks();
         crate::persistence::load_at_start(&engine).await?;
         for transport in engine.lock().listeners.transports() {
             tracing::info!("Ready to accept connections {transport}");

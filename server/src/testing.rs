@@ -6,10 +6,9 @@
 //! whose reply is what was replicated since the last one.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+
 use std::time::Duration;
 
-use picket_daemon::net::Endpoint;
 use picket_replication::Offset;
 
 use crate::client::{ClientId, Socket};
@@ -36,10 +35,7 @@ impl Rig {
     /// Sends raw bytes, and returns the replies as text.
     pub(crate) fn send(&mut self, client: &str, bytes: &[u8]) -> String {
         let (id, buffers) = self.clients.entry(client.into()).or_insert_with(|| {
-            let end = Endpoint::Unix("test".into());
-            let socket =
-                Socket { line: Arc::default(), remote: end.clone(), local: end, descriptor: 0 };
-            (self.engine.lock().add_client(socket).unwrap(), Buffers::default())
+            (self.engine.lock().add_client(Socket::none()).unwrap(), Buffers::default())
         });
         buffers.requests.read_buffer().extend_from_slice(bytes);
         let next = loop {
@@ -48,7 +44,8 @@ impl Rig {
                 next => break next,
             }
         };
-        let replies = std::mem::take(buffers.reply.buffer());
+        let replies = buffers.sendable().to_vec();
+        buffers.mark_sent(replies.len());
         match next {
             Next::Drop => "(dropped)".into(),
             Next::Close => render_all(&replies) + " (closed)",

@@ -1,5 +1,6 @@
 //! The subcommands, and what they share.
 
+mod check;
 mod drill;
 mod programs;
 mod screen;
@@ -33,6 +34,9 @@ enum Command {
     /// Rehearse failures on a real group, and judge what its clients saw
     #[command(after_help = drill::AFTER_HELP)]
     Drill(drill::Options),
+    /// Inspect an RDB or append-only file and, when asked, repair a copy
+    #[command(after_help = check::AFTER_HELP)]
+    Check(check::Options),
     /// Run a data server, as picket-server does
     #[command(disable_help_flag = true)]
     Server(Passthrough),
@@ -52,6 +56,7 @@ pub(crate) fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Up(options) => up::run(&options),
         Command::Drill(options) => drill::run(&options),
+        Command::Check(options) => return check::run(&options),
         Command::Server(daemon) => return picket_server::main(daemon.args),
         Command::Sentinel(daemon) => return picket_sentinel::main(daemon.args),
     };

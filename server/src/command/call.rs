@@ -111,10 +111,10 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// Passes the command on to replicas.
+    /// Passes a command that changes no data on to replicas.
     pub(crate) fn replicate(&mut self, args: super::Args<'_>) {
         let db = self.client().db;
-        self.engine.stage(Some(db), args);
+        self.engine.stage_message(db, args);
     }
 
     /// Whether the command may leave its client waiting.

@@ -131,6 +131,12 @@ impl Names {
         self.0.get(lower.as_slice()).copied()
     }
 
+    /// Like `resolve`, but a command's own name works too: a master or a log may use either.
+    pub(crate) fn resolve_replayed(&self, args: Args<'_>) -> Outcome<&'static Command> {
+        static ORIGINAL: LazyLock<Names> = LazyLock::new(Names::default);
+        self.resolve(args).or_else(|_| ORIGINAL.resolve(args))
+    }
+
     /// The command or subcommand that a request names.
     #[inline]
     pub(crate) fn resolve(&self, args: Args<'_>) -> Outcome<&'static Command> {

@@ -17,6 +17,8 @@ pub(super) const FAMILY: Family = Family {
             .doc("", "Saves the RDB file, holding up all clients."),
         server("bgsave", -1, bgsave).is(&[Admin, NoScript])
             .doc("[SCHEDULE]", "Saves the RDB file in the background."),
+        server("bgrewriteaof", 1, bgrewriteaof).is(&[Admin, NoScript])
+            .doc("", "Rewrites the append-only file in the background."),
         server("lastsave", 1, lastsave).is(&[Loading, Stale, Fast]).also_in(Categories::ADMIN.union(Categories::DANGEROUS))
             .doc("", "Returns when the RDB file was last saved."),
         server("shutdown", -1, shutdown).is(&[Admin, NoScript, Loading, Stale, NoMulti, AllowBusy])
@@ -47,13 +49,31 @@ fn bgsave(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     if session.engine.is_saving() {
         return Err(ALREADY_SAVING);
     }
+    if session.engine.is_rewriting() && args.len() == 1 && session.nesting == Nesting::Top {
+        return Err(Error::new(
+            "Another child process is active (AOF?): can't BGSAVE right now. Use BGSAVE SCHEDULE in order to schedule a BGSAVE whenever possible.",
+        ));
+    }
     session.engine.persistence.is_save_scheduled = true;
+    start_or_schedule(session, "Background saving")
+}
+
+fn bgrewriteaof(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
+    if session.engine.is_rewriting() {
+        return Err(Error::new("Background append only file rewriting already in progress"));
+    }
+    session.engine.persistence.rewrites.is_scheduled = true;
+    start_or_schedule(session, "Background append only file rewriting")
+}
+
+fn start_or_schedule(session: &mut Session<'_>, what: &str) -> Outcome {
+    let is_busy = session.engine.persistence.job.as_ref().is_some_and(|job| !job.is_cancelled());
     // A snapshot must not hold half of a transaction.
-    if session.nesting == Nesting::Top {
+    if session.nesting == Nesting::Top && !is_busy {
         session.engine.start_due_snapshot();
-        session.reply.status("Background saving started");
+        session.reply.status(format!("{what} started"));
     } else {
-        session.reply.status("Background saving scheduled");
+        session.reply.status(format!("{what} scheduled"));
     }
     Ok(())
 }

@@ -62,7 +62,7 @@ pub(super) fn parse_name(name: &[u8]) -> Outcome<String> {
 /// The word for a client's type, as `TYPE` takes it.
 fn type_of(client: &Client) -> &'static str {
     match client.peer {
-        Peer::Master => "master",
+        Peer::Master | Peer::Log => "master",
         Peer::Replica => "replica",
         Peer::Normal if client.is_subscriber => "pubsub",
         Peer::Normal => "normal",

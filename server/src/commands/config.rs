@@ -7,7 +7,7 @@ use picket_daemon::glob;
 use crate::command::Flag;
 use crate::command::prelude::*;
 use crate::config::{Mutability, Setting};
-use crate::engine::Stats;
+use crate::engine::{Nesting, Stats};
 
 const ADMIN: &[Flag] = &[Admin, NoScript, Loading, Stale];
 
@@ -73,6 +73,9 @@ fn set(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     }
     let reloads_tls = changed.iter().any(|setting| matches!(setting, Setting::Tls(_)));
     engine.reconfigure(config, reloads_tls).map_err(|(name, reason)| failed(name, &reason))?;
+    if session.nesting == Nesting::Top && engine.is_rewrite_due() {
+        engine.start_due_snapshot();
+    }
     for (name, reason) in
         changed.iter().filter_map(|setting| Some((setting.name(), setting.why_inert()?)))
     {

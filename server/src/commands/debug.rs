@@ -7,6 +7,7 @@ use picket_store::{Expired, View, rdb};
 use super::digest::Digest;
 use crate::command::Flag;
 use crate::command::prelude::*;
+use crate::persistence::log::{Entrance, Folder, replay};
 
 const DEBUG: &[Flag] = &[Admin, NoScript, Loading, Stale, Protected];
 /// For what changes data, which a load would then replace.
@@ -33,6 +34,8 @@ pub(super) const FAMILY: Family = Family {
             .doc("count [prefix] [size]", "Creates the keys prefix:0 and so on, without replicating them."),
         server("reload", -2, reload).is(NOT_LOADING)
             .doc("[NOSAVE]", "Saves the RDB file and loads it again."),
+        server("loadaof", 2, loadaof).is(NOT_LOADING).is(&[NoMulti])
+            .doc("", "Empties the server and loads the append-only file again."),
         server("set-active-expire", 3, set_active_expire).is(DEBUG)
             .doc("<0 | 1>", "Stops or resumes the search for expired keys."),
         server("change-repl-id", 2, change_repl_id).is(DEBUG)
@@ -120,6 +123,19 @@ fn reload(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
             Error::new(format_args!("Error trying to load the RDB dump: {error}"))
         })?,
     );
+    engine.persistence.saved_writes = engine.keyspace.journal().writes();
+    session.ok()
+}
+
+fn loadaof(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
+    let (folder, engine) = (Folder::of(&session.engine.config), &mut *session.engine);
+    engine.write_log();
+    let manifest = folder
+        .find_log()
+        .map_err(Error::new)?
+        .ok_or_else(|| Error::new("there is no append-only file"))?;
+    engine.flush_databases(&engine.keyspace.indexes().collect::<Vec<_>>());
+    replay(Entrance::Inside(engine), &folder, &manifest).map_err(Error::new)?;
     engine.persistence.saved_writes = engine.keyspace.journal().writes();
     session.ok()
 }

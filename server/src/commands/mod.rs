@@ -32,6 +32,7 @@ mod transactions;
 use picket_resp::Reply;
 
 pub(crate) use self::client::describe as describe_client;
+pub(crate) use self::replication::NEEDS_LOG;
 use crate::command::{Command, Family};
 
 pub(crate) static FAMILIES: &[Family] = &[

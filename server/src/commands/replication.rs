@@ -9,7 +9,7 @@ use crate::command::Flag;
 use crate::command::prelude::*;
 use crate::config::{Address, host_name};
 use crate::engine::Requirement;
-use crate::persistence::LoadKind;
+
 use crate::replication::Failover;
 
 const ROLE_CHANGE: &[Flag] = &[Admin, NoScript, Loading, Stale];
@@ -29,6 +29,8 @@ pub(super) const FAMILY: Family = Family {
             .doc("[TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]", "Swaps roles with a replica, losing no write."),
         server("wait", 3, wait).is(&[NoScript]).also_in(Categories::CONNECTION)
             .doc("numreplicas timeout", "Waits until replicas have the connection's writes."),
+        server("waitaof", 4, waitaof).is(&[NoScript]).also_in(Categories::CONNECTION)
+            .doc("numlocal numreplicas timeout", "Waits until the connection's writes are synced to append-only files."),
         server("psync", -3, psync).is(&[Admin, NoScript, NoMulti])
             .doc("replicationid offset [FAILOVER]", "Used by replicas: asks for the stream from an offset."),
         server("sync", 1, sync).is(&[Admin, NoScript, NoMulti])
@@ -44,7 +46,7 @@ fn replicaof(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     }
     let (asker, engine) = (session.client().socket.remote.clone(), &mut *session.engine);
     // A sync in progress can be given up, since the old data is still there; the first load cannot.
-    if engine.persistence.loading.as_ref().is_some_and(|loading| loading.kind == LoadKind::Start) {
+    if engine.is_starting() {
         return Err(Error::LOADING);
     }
     if engine.replication.failover.is_some() {
@@ -160,9 +162,42 @@ fn wait(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
              just local and are not propagated.",
         ));
     }
-    let requirement =
-        Requirement { offset: session.client().wrote_up_to, replicas: args[1].int()? };
-    let timeout = args::timeout_millis(args[2], session.engine.clock.now)?;
+    let requirement = Requirement {
+        offset: session.client().wrote_up_to,
+        replicas: args[1].int()?,
+        on_disk: None,
+    };
+    await_requirement(session, requirement, args[2])
+}
+
+pub(crate) const NEEDS_LOG: Error =
+    Error::fixed("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
+
+fn waitaof(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    let (is_local, replicas) = (args[1].int_in(0..=1)? == 1, args[2].count()? as i64);
+    if session.engine.replication.upstream.is_some() {
+        return Err(Error::new(
+            "WAITAOF cannot be used with replica instances. Please also note that writes to replicas are just local and are not propagated.",
+        ));
+    }
+    if is_local && session.engine.persistence.log.is_none() {
+        return Err(NEEDS_LOG);
+    }
+    let client = session.client();
+    let requirement = Requirement {
+        offset: client.wrote_up_to,
+        replicas,
+        on_disk: Some((client.logged_up_to, is_local)),
+    };
+    await_requirement(session, requirement, args[3])
+}
+
+fn await_requirement(
+    session: &mut Session<'_>,
+    requirement: Requirement,
+    timeout: &[u8],
+) -> Outcome {
+    let timeout = args::timeout_millis(timeout, session.engine.clock.now)?;
     if session.may_block() && !session.engine.is_met(requirement) {
         session.engine.hold(session.id, requirement, timeout);
     } else {
@@ -220,9 +255,13 @@ fn replconf(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
         match &*option.keyword() {
             // Neither of these two is ever answered.
             "ack" => {
-                Offset::parse(value)
-                    .into_iter()
-                    .for_each(|offset| session.engine.acknowledge(session.id, offset));
+                let synced = args
+                    .get(4)
+                    .filter(|_| args[3].is("fack"))
+                    .and_then(|synced| Offset::parse(synced));
+                if let Some(offset) = Offset::parse(value) {
+                    session.engine.acknowledge(session.id, offset, synced);
+                }
                 return Ok(());
             }
             "getack" => {

@@ -8,8 +8,8 @@ use picket_daemon::net::BindAddress;
 
 use super::codec::{Choice, Directory, FileName, Integer, One, Optional, Permissions, Size, YesNo};
 use super::values::{
-    Address, Allowed, DisklessLoad, Letters, List, MemoryPolicy, Notifications, OnReplayError,
-    OutputLimits, SaveRule, ShutdownOptions,
+    Address, Allowed, DisklessLoad, Fsync, Letters, List, MemoryPolicy, Notifications,
+    OnReplayError, OutputLimits, SaveRule, ShutdownOptions,
 };
 
 const INT: u32 = i32::MAX as u32;
@@ -125,6 +125,27 @@ super::declare! {
     /// For tests: the microseconds to wait after loading each key.
     "key-load-delay" = "0", key_load_delay: i32, One(Integer(i32::MIN, i32::MAX)), Live;
 
+    // The append-only file
+
+    /// Whether every write is logged.
+    "appendonly" = "no", appendonly: bool, One(YesNo), Live;
+    /// When the log is synced to disk.
+    "appendfsync" = "everysec", appendfsync: Fsync, One(Choice(Fsync::NAMES)), Live;
+    /// The folder in `dir` that holds the log's files.
+    "appenddirname" = "appendonlydir", appenddirname: PathBuf, One(FileName), Fixed;
+    /// What the names of those files start with.
+    "appendfilename" = "appendonly.aof", appendfilename: PathBuf, One(FileName), Fixed;
+    /// Whether syncing is put off while a snapshot is written.
+    "no-appendfsync-on-rewrite" = "no", no_appendfsync_on_rewrite: bool, One(YesNo), Live;
+    /// The growth since the last rewrite that starts another, or 0 for never.
+    "auto-aof-rewrite-percentage" = "100", auto_rewrite_percentage: u32, One(Integer(0, INT)), Live;
+    /// The size below which the log is not rewritten unasked.
+    "auto-aof-rewrite-min-size" = "64mb", auto_rewrite_min_size: usize, One(Size(0, LONG)), Live;
+    /// Whether an unfinished write at the end of the log is set aside, or stops the start.
+    "aof-load-truncated" = "yes", aof_load_truncated: bool, One(YesNo), Live;
+    /// Whether the log notes the time, once in each second that has writes.
+    "aof-timestamp-enabled" = "no", aof_timestamps: bool, One(YesNo), Live;
+
     // As a master
 
     /// How much of the stream is kept for replicas that reconnect.
@@ -137,6 +158,8 @@ super::declare! {
     "repl-diskless-sync-delay" = "5", repl_diskless_sync_delay: u32, One(Integer(0, INT)), Live;
     /// The number of waiting replicas that ends that wait, or 0.
     "repl-diskless-sync-max-replicas" = "0", repl_diskless_sync_max_replicas: u32, One(Integer(0, INT)), Live;
+    /// The most of the stream kept on disk during a full sync. With 0, output limits apply as in Redis.
+    "repl-spill-limit" = "4gb", repl_spill_limit: usize, One(Size(0, LONG)), Live;
     /// The seconds between pings to replicas.
     "repl-ping-replica-period" | "repl-ping-slave-period" = "10", repl_ping_period: u32, One(Integer(1, INT)), Live;
     /// The seconds of silence after which either end gives a link up.

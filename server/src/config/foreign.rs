@@ -21,7 +21,6 @@ pub(crate) enum Stance {
 const GROUPS: &[(Stance, &str, &[&str])] = &[
     (Stance::Refused, "Picket has no cluster mode", &["cluster-enabled=no"]),
     (Stance::Refused, "Picket has no modules", &["loadmodule="]),
-    (Stance::Refused, "Picket has no append-only file", &["appendonly=no"]),
     (
         Stance::Refused,
         "Picket does not close clients to save memory; use client-output-buffer-limit",
@@ -35,22 +34,16 @@ const GROUPS: &[(Stance, &str, &[&str])] = &[
         "Picket logs only to a file or standard output",
         &["syslog-ident=redis", "syslog-facility=local0"],
     ),
+    (Stance::Inert, "the log's base is always in the RDB format", &["aof-use-rdb-preamble=yes"]),
     (
         Stance::Inert,
-        "Picket has no append-only file",
-        &[
-            "appendfilename=appendonly.aof",
-            "appenddirname=appendonlydir",
-            "appendfsync=everysec",
-            "no-appendfsync-on-rewrite=no",
-            "auto-aof-rewrite-percentage=100",
-            "auto-aof-rewrite-min-size=67108864",
-            "aof-load-truncated=yes",
-            "aof-use-rdb-preamble=yes",
-            "aof-timestamp-enabled=no",
-            "aof-disable-auto-gc=no",
-            "replica-ignore-disk-write-errors=no",
-        ],
+        "the files that a rewrite replaces are always deleted",
+        &["aof-disable-auto-gc=no"],
+    ),
+    (
+        Stance::Inert,
+        "a replica whose disk fails goes on applying its master's writes, and logs them when it can",
+        &["replica-ignore-disk-write-errors=no"],
     ),
     (
         Stance::Inert,

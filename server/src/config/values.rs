@@ -331,6 +331,22 @@ impl DisklessLoad {
         &[("disabled", Self::Disabled), ("on-empty-db", Self::OnEmptyDb), ("swapdb", Self::SwapDb)];
 }
 
+/// When the append-only file is synced to disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Fsync {
+    /// Before any reply that follows a write.
+    Always,
+    #[default]
+    EverySecond,
+    /// When the kernel sees fit.
+    Never,
+}
+
+impl Fsync {
+    pub(super) const NAMES: &[(&str, Self)] =
+        &[("everysec", Self::EverySecond), ("always", Self::Always), ("no", Self::Never)];
+}
+
 /// What a server does when a command that it is replaying fails, and its data may have diverged.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum OnReplayError {

@@ -5,7 +5,7 @@ use picket_daemon::config::ConfigError;
 use picket_daemon::pubsub::Kind;
 
 use super::Engine;
-use crate::client::{ClientId, Closing, Peer};
+use crate::client::{ClientId, Closing};
 use crate::command::{self, Args, Command, Error, Flag, Outcome};
 use crate::commands::describe_client;
 
@@ -71,7 +71,7 @@ impl Engine {
         args: Args<'_>,
         context: Context,
     ) -> Outcome {
-        if command.has(Flag::NoAuth) || self.clients[id].peer == Peer::Master {
+        if command.has(Flag::NoAuth) || self.clients[id].peer.replays() {
             return Ok(());
         }
         let user_id = self.user_of(id);

@@ -51,7 +51,11 @@ impl Demands<'_> {
 impl Engine {
     #[inline]
     pub(super) fn admit(&mut self, id: ClientId, args: Args<'_>, reply: &mut Reply) -> Verdict {
-        let resolved = self.names.resolve(args);
+        let resolved = if self.clients[id].peer.replays() {
+            self.names.resolve_replayed(args)
+        } else {
+            self.names.resolve(args)
+        };
         let command = resolved.as_ref().ok().copied();
         self.clients[id].last_command = command;
         let command =
@@ -94,7 +98,7 @@ impl Engine {
             return Err(Error::arity(&command.full_name));
         }
         let client = &self.clients[id];
-        if client.peer == Peer::Master {
+        if client.peer.replays() {
             return Ok(());
         }
         if command.has(Flag::Protected)
@@ -163,7 +167,7 @@ impl Engine {
         id: ClientId,
         command: &'static Command,
     ) -> Option<Option<std::time::Instant>> {
-        if self.pauses.is_empty() || self.clients[id].peer == Peer::Replica {
+        if self.pauses.is_empty() || matches!(self.clients[id].peer, Peer::Replica | Peer::Log) {
             return None;
         }
         let demands = self.demands(id, command);

@@ -38,11 +38,12 @@ impl Engine {
         dbs: &[DbIndex],
         change: impl FnOnce(&mut picket_store::Keyspace),
     ) {
+        let view = self.reader_view();
         // A watched key counts as changed if it is there either before or after.
-        dbs.iter().for_each(|&db| self.watches.touch_present(db, &self.keyspace));
+        dbs.iter().for_each(|&db| self.watches.touch_present(db, &self.keyspace, view));
         change(&mut self.keyspace);
         for &db in dbs {
-            self.watches.touch_present(db, &self.keyspace);
+            self.watches.touch_present(db, &self.keyspace, view);
             self.blocked.touch_all(db);
         }
     }

@@ -54,7 +54,7 @@ impl Engine {
         }
         client.closing = Some(how);
         match client.peer {
-            Peer::Normal => {}
+            Peer::Normal | Peer::Log => {}
             Peer::Master => self.lose_master(id),
             Peer::Replica => self.lose_replica(id),
         }

@@ -21,6 +21,10 @@ pub(crate) struct Effects {
     has_writes: bool,
     /// The database that whoever replays the stream is in. `None` makes the next effect say it.
     pub(crate) selected: Option<DbIndex>,
+    /// What that was before these effects.
+    selected_before: Option<DbIndex>,
+    /// How many of the commands are messages, which replicas need and the log does not.
+    messages: usize,
 }
 
 impl Effects {
@@ -44,6 +48,10 @@ impl Effects {
 
     #[inline]
     fn begin(&mut self, db: Option<DbIndex>, commands: usize) {
+        if self.commands == 0 {
+            // Effects that begin by selecting depend on nothing before them.
+            self.selected_before = self.selected.filter(|_| db.is_none() || db == self.selected);
+        }
         if let Some(db) = db.filter(|&db| self.selected != Some(db)) {
             write_command(&mut self.bytes, &[&b"SELECT"[..], &Digits::of(db.0)]);
             self.selected = Some(db);
@@ -53,10 +61,23 @@ impl Effects {
 }
 
 impl Engine {
-    /// Whether anything consumes effects. A replica passes on its master's bytes instead.
+    /// Whether effects go into the stream. A replica passes on its master's bytes instead.
+    #[inline]
+    fn streams_effects(&self) -> bool {
+        self.replication.is_recording && self.replication.upstream.is_none()
+    }
+
     #[inline]
     pub(super) fn records_effects(&self) -> bool {
-        self.replication.is_recording && self.replication.upstream.is_none()
+        (self.streams_effects() || self.is_logging()) && !self.persistence.is_replaying
+    }
+
+    /// Stages a command that changes no data.
+    pub(crate) fn stage_message(&mut self, db: DbIndex, args: Args<'_>) {
+        if self.streams_effects() && self.records_effects() {
+            self.stage(Some(db), args);
+            self.effects.messages += 1;
+        }
     }
 
     /// Stages a command of the server's own, after the removals that precede it.
@@ -87,21 +108,26 @@ impl Engine {
     #[inline]
     pub(crate) fn commit(&mut self, writer: Option<ClientId>) {
         self.stage_removals();
-        let effects = &mut self.effects;
-        if effects.commands == 0 {
+        if self.effects.commands == 0 {
             return;
         }
-        let backlog = &mut self.replication.backlog;
-        if effects.commands > 1 && effects.has_writes {
-            [MULTI, &effects.bytes, EXEC].into_iter().for_each(|part| backlog.append(part));
-        } else {
-            backlog.append(&effects.bytes);
+        let Effects { mut bytes, commands, has_writes, selected, selected_before, messages } =
+            std::mem::take(&mut self.effects);
+        let parts: &[&[u8]] =
+            if commands > 1 && has_writes { &[MULTI, &bytes, EXEC] } else { &[&bytes] };
+        if self.streams_effects() {
+            parts.iter().for_each(|part| self.replication.backlog.append(part));
         }
-        effects.bytes.clear();
-        effects.bytes.shrink_to(KEPT_CAPACITY);
-        (effects.commands, effects.has_writes) = (0, false);
+        if messages < commands {
+            self.append_to_log(parts, selected_before, selected);
+        }
+        bytes.clear();
+        bytes.shrink_to(KEPT_CAPACITY);
+        (self.effects.bytes, self.effects.selected) = (bytes, selected);
         if let Some(id) = writer {
-            self.clients[id].wrote_up_to = backlog.end();
+            let client = &mut self.clients[id];
+            (client.wrote_up_to, client.logged_up_to) =
+                (self.replication.offset(), self.persistence.progress.changed);
         }
     }
 }

@@ -39,7 +39,7 @@ impl Breakdown {
 
 impl Engine {
     pub(crate) fn memory_breakdown(&mut self) -> Breakdown {
-        let (used, for_replicas) = (memory::used(), self.uncounted_memory());
+        let (used, for_replicas) = (memory::used(), self.held_for_replicas());
         self.stats.peak_memory = self.stats.peak_memory.max(used);
         let clients = self.clients.iter().filter(|client| client.peer != Peer::Replica);
         Breakdown {
@@ -53,9 +53,13 @@ impl Engine {
         }
     }
 
-    /// The memory that does not count towards `maxmemory`: what lagging replicas hold. Evicting
-    /// for it would only give them more to hold.
+    /// The memory that does not count towards `maxmemory`: what the log and lagging replicas
+    /// hold. Evicting for it would only give them more to hold.
     pub(crate) fn uncounted_memory(&self) -> usize {
+        self.held_for_replicas() + self.persistence.log.as_ref().map_or(0, |log| log.buffered())
+    }
+
+    fn held_for_replicas(&self) -> usize {
         let backlog = &self.replication.backlog;
         (backlog.end().since(backlog.start()) as usize)
             .saturating_sub(self.config.repl_backlog_size)

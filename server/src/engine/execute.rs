@@ -89,6 +89,12 @@ impl Engine {
         } else if self.rewrite.is_wanted && self.keyspace.journal().writes() != writes {
             self.effects.stage(Some(db), args, wire);
         }
+        if self.replication.upstream.is_some()
+            && command.has(Flag::Write)
+            && view.expired == Expired::Remove
+        {
+            self.note_local_write(db, command, args);
+        }
         outcome
     }
 
@@ -96,7 +102,7 @@ impl Engine {
     fn view_for(&self, id: ClientId, command: &Command) -> View {
         let (client, is_write) = (&self.clients[id], command.has(Flag::Write));
         let expired = match client.peer {
-            Peer::Master => Expired::Keep,
+            Peer::Master | Peer::Log => Expired::Keep,
             _ if is_write => Expired::Remove,
             _ => self.reader_view().expired,
         };
@@ -137,6 +143,7 @@ impl Engine {
             Peer::Normal => return,
             Peer::Master => ("replica", "master"),
             Peer::Replica => ("master", "replica"),
+            Peer::Log => ("server", "AOF-loading-client"),
         };
         tracing::warn!(
             "== CRITICAL == This {us} is sending an error to its {them}: '{error}' after processing the command '{}'",
@@ -148,7 +155,8 @@ impl Engine {
         }
         match self.config.on_replay_error {
             OnReplayError::Ignore => {}
-            OnReplayError::ExitIfReplica if !self.config.replica_read_only => {}
+            OnReplayError::ExitIfReplica
+                if !self.config.replica_read_only || self.replication.upstream.is_none() => {}
             OnReplayError::Exit | OnReplayError::ExitIfReplica => {
                 tracing::warn!("Exiting, as propagation-error-behavior asks");
                 self.exit(1);

@@ -1,25 +1,52 @@
-//! The gate: replies that wait until an offset of the stream is safe enough.
+//! The gate: replies that wait until what came before them is safe enough.
+//!
+//! A command such as `WAIT` leaves its client waiting for a [`Requirement`]. Any other reply is
+//! written at once, with a [`Stamp`] if something is still unsafe, and the connection sends nothing
+//! from there on until the stamp passes. Pipelines flow on meanwhile, so one write or sync of the
+//! log answers for all of them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use picket_replication::Offset;
 use picket_resp::Reply;
 
 use super::{Engine, Reason};
-use crate::client::ClientId;
+use crate::client::{ClientId, Closing, Peer};
+use crate::net::{Buffers, Line};
+use crate::persistence::log::Sequence;
 
-/// Where a client's writes must be before it is answered.
+/// Where a client's writes must be before `WAIT` or `WAITAOF` answers.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Requirement {
     pub(crate) offset: Offset,
-    /// How many replicas must have applied them.
     pub(crate) replicas: i64,
+    /// For `WAITAOF`: the writes' place in our log, and whether we must have synced it too.
+    pub(crate) on_disk: Option<(Sequence, bool)>,
+}
+
+/// What must be safe before some output is sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Stamp {
+    log: Sequence,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Passage {
+    Open,
+    Shut,
+    /// It may never be safe. The client is dropped, which leaves the outcome unknown, as it is.
+    Lost,
 }
 
 #[derive(Default)]
 pub(super) struct Gate {
     waiting: BTreeMap<ClientId, Requirement>,
+    /// The connections that hold stamped output.
+    holding: Vec<Arc<Line>>,
+    /// How often they have been woken. A client notes it, so as to be listed only once.
+    round: u64,
 }
 
 impl Gate {
@@ -29,13 +56,35 @@ impl Gate {
 }
 
 impl Engine {
+    /// Whether our log has the writes on disk, and how many replicas meet the requirement.
+    fn progress_of(&self, requirement: Requirement) -> (bool, usize) {
+        let is_synced = |(sequence, _)| {
+            self.established_log().is_some() && self.persistence.progress.synced >= sequence
+        };
+        let replicas = self.replication.replicas.iter().filter(|replica| replica.is_online());
+        let reached = replicas.filter_map(|replica| {
+            if requirement.on_disk.is_some() { replica.synced } else { Some(replica.acknowledged) }
+        });
+        (
+            requirement.on_disk.is_some_and(is_synced),
+            reached.filter(|&offset| offset >= requirement.offset).count(),
+        )
+    }
+
     pub(crate) fn is_met(&self, requirement: Requirement) -> bool {
-        self.replication.count_acknowledged(requirement.offset) as i64 >= requirement.replicas
+        let (is_synced, replicas) = self.progress_of(requirement);
+        replicas as i64 >= requirement.replicas
+            && (is_synced || !matches!(requirement.on_disk, Some((_, true))))
     }
 
     /// The reply to a wait, whether it was met or ran out.
     pub(crate) fn report_progress(&self, requirement: Requirement, reply: &mut Reply) {
-        reply.int(self.replication.count_acknowledged(requirement.offset));
+        let (is_synced, replicas) = self.progress_of(requirement);
+        if requirement.on_disk.is_some() {
+            reply.array(2);
+            reply.flag(is_synced);
+        }
+        reply.int(replicas);
     }
 
     /// Holds a client until its requirement is met. All who wait in one batch share one request
@@ -52,12 +101,63 @@ impl Engine {
         self.start_waiting(id, Reason::Gate(requirement), deadline);
     }
 
-    /// Lets through the clients whose requirement is now met.
+    /// Called when anything has become safer, or has failed to.
     pub(crate) fn open_gate(&mut self) {
-        let waiting =
-            self.gate.waiting.iter().filter(|(_, requirement)| self.is_met(**requirement));
-        for id in waiting.map(|(id, _)| *id).collect::<Vec<_>>() {
-            self.time_out(id);
+        self.gate.round += 1;
+        self.gate.holding.drain(..).for_each(|line| line.ring());
+        for (id, requirement) in self.gate.waiting.clone() {
+            if self.is_met(requirement) {
+                self.time_out(id);
+            } else if matches!(requirement.on_disk, Some((_, true)))
+                && self.persistence.log.is_none()
+            {
+                self.interrupt(id, &crate::commands::NEEDS_LOG);
+            }
+        }
+    }
+
+    /// Stamps the output that a turn wrote from `start` on, and releases whatever may now be sent.
+    #[inline]
+    pub(super) fn pass_gate(&mut self, id: ClientId, buffers: &mut Buffers, start: usize) {
+        if self.persistence.log.is_none() && buffers.first_hold().is_none() {
+            return;
+        }
+        let (peer, progress) = (self.clients[id].peer, &self.persistence.progress);
+        // While the log fails, writes are refused, and the refusals must get through.
+        if buffers.reply.len() > start && self.log_trouble().is_none() {
+            buffers.hold(
+                start,
+                Stamp {
+                    log: if peer == Peer::Replica { progress.noted } else { progress.changed },
+                },
+            );
+        }
+        while let Some(stamp) = buffers.first_hold() {
+            match self.passage(stamp, peer) {
+                Passage::Open => buffers.release(),
+                Passage::Lost => return self.close_client(id, Closing::Now),
+                Passage::Shut => {
+                    let client = &mut self.clients[id];
+                    if client.held_in_round.replace(self.gate.round) != Some(self.gate.round) {
+                        self.gate.holding.push(client.socket.line.clone());
+                    }
+                    return;
+                }
+            }
+        }
+    }
+
+    fn passage(&self, stamp: Stamp, peer: Peer) -> Passage {
+        // Replicas sync their logs while we sync ours, not after.
+        let safe = if peer == Peer::Replica {
+            self.persistence.progress.written
+        } else {
+            self.safe_sequence()
+        };
+        match self.established_log() {
+            Some(log) if safe < stamp.log && log.trouble.is_none() => Passage::Shut,
+            Some(_) if safe < stamp.log && peer == Peer::Normal => Passage::Lost,
+            _ => Passage::Open,
         }
     }
 }

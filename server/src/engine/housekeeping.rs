@@ -1,9 +1,13 @@
 //! The work that no request asks for. It is done in slices short enough to go unnoticed.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
+
+use picket_store::{DbIndex, Entry, Expired, UnixMillis, View};
 
 use super::eviction::Room;
 use super::{Engine, Shared};
+use crate::command::{Args, Command};
 
 /// How long expiry works at a time, at the least effort.
 const EXPIRY_SLICE: Duration = Duration::from_micros(1000);
@@ -15,11 +19,18 @@ pub(crate) struct Schedule {
     last_second: Instant,
     /// `DEBUG SET-ACTIVE-EXPIRE`.
     pub(crate) expires_actively: bool,
+    /// The keys that clients of a writable replica gave an expiry. Its master will never delete them.
+    pub(crate) local_expiries: BTreeSet<(UnixMillis, DbIndex, Vec<u8>)>,
 }
 
 impl Schedule {
     pub(super) fn new(now: Instant) -> Self {
-        Self { last_tick: now, last_second: now, expires_actively: true }
+        Self {
+            last_tick: now,
+            last_second: now,
+            expires_actively: true,
+            local_expiries: BTreeSet::new(),
+        }
     }
 }
 
@@ -41,6 +52,8 @@ impl Engine {
             self.housekeeping.last_tick = now;
             self.pauses.forget_ended(now);
             self.stats.sample(now);
+            self.review_log();
+            self.expire_local_writes();
             self.review_failover();
             self.review_shutdown();
             self.start_due_snapshot();
@@ -55,6 +68,28 @@ impl Engine {
         self.serve_blocked();
         self.end_batch();
         if is_pressing { REST } else { period }
+    }
+
+    #[cold]
+    pub(super) fn note_local_write(&mut self, db: DbIndex, command: &Command, args: Args<'_>) {
+        for (key, _) in command.keys_in(args).unwrap_or_default() {
+            let expiry = self.keyspace.stored(db, key).and_then(Entry::expiry);
+            self.housekeeping.local_expiries.extend(expiry.map(|at| (at, db, key.to_vec())));
+        }
+    }
+
+    fn expire_local_writes(&mut self) {
+        let now = self.clock.now;
+        self.observe_keyspace();
+        let due =
+            self.housekeeping.local_expiries.extract_if(..(now, DbIndex(0), Vec::new()), |_| true);
+        for (at, db, key) in due.take(10_000).collect::<Vec<_>>() {
+            if self.keyspace.stored(db, &key).and_then(Entry::expiry) == Some(at) {
+                self.keyspace.db(db, View::internal(now, Expired::Remove)).key(&key);
+            }
+        }
+        self.publish_changes();
+        self.commit(None);
     }
 
     /// Removes expired keys for one slice, and says whether enough remain to hurry.

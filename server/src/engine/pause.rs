@@ -10,6 +10,8 @@ pub(crate) enum PauseCause {
     Client,
     Failover,
     Shutdown,
+    /// A full sync is running out of room for the stream.
+    Spill,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -23,6 +23,11 @@ impl Engine {
             }
             return Err(failure);
         }
+        if old.appendonly && !self.config.appendonly {
+            self.switch_log_off();
+        }
+        // The policy may now ask less of the replies that are waiting.
+        self.open_gate();
         self.tls = tls;
         self.configure_acl(Some(&old));
         picket_daemon::log::set_level(self.config.loglevel);
@@ -41,6 +46,12 @@ impl Engine {
             })?;
         }
         if new.dir != old.dir {
+            if old.appendonly && new.appendonly && self.persistence.log.is_some() {
+                return Err((
+                    "dir",
+                    "the append-only file cannot move; switch it off first".into(),
+                ));
+            }
             std::env::set_current_dir(&new.dir).map_err(|error| ("dir", error.to_string()))?;
         }
         if (new.port, new.tls.port, &new.bind) != (old.port, old.tls.port, &old.bind) {
@@ -52,6 +63,14 @@ impl Engine {
                     ("port", "Unable to listen on this port. Check server logs.".into())
                 }
             })?;
+        }
+        if new.appendonly
+            && !old.appendonly
+            && self.persistence.log.is_none()
+            && !self.is_starting()
+        {
+            self.switch_log_on()
+                .map_err(|error| ("appendonly", format!("Unable to turn on AOF: {error}")))?;
         }
         Ok(())
     }

@@ -54,6 +54,7 @@ impl Engine {
         } else {
             self.check_output(id, buffers.unsent());
         }
+        self.pass_gate(id, buffers, replied);
         let (limits, client) = (self.limits_for(id), &self.clients[id]);
         self.stats.count_traffic(
             client.peer,
@@ -71,6 +72,7 @@ impl Engine {
     /// What is done once for all the commands of a turn, or of a step of background work.
     pub(crate) fn end_batch(&mut self) {
         self.flush_stream();
+        self.schedule_log_write();
         self.reclaimer.take(self.keyspace.take_garbage());
     }
 
@@ -151,6 +153,27 @@ impl Engine {
         true
     }
 
+    /// Runs a command of the log. One that cannot even be tried is an error.
+    pub(crate) fn replay(
+        &mut self,
+        id: ClientId,
+        args: crate::command::Args<'_>,
+        reply: &mut Reply,
+    ) -> Result<(), String> {
+        match self.names.resolve_replayed(args) {
+            Err(_) => return Err(format!("Unknown command '{}'", args[0].escape_ascii())),
+            Ok(command) if !command.accepts(args.len()) => {
+                return Err(Error::arity(&command.full_name).to_string());
+            }
+            Ok(_) => {}
+        }
+        if let Verdict::Run(command) = self.admit(id, args, reply) {
+            self.execute(id, command, args, None, reply, Nesting::Top);
+        }
+        reply.buffer().clear();
+        Ok(())
+    }
+
     #[inline]
     fn collect_outbox(&mut self, id: ClientId, reply: &mut Reply) {
         let outbox = &mut self.clients[id].outbox;
@@ -193,7 +216,7 @@ impl Engine {
             Limits::Authenticated { .. } => self.config.query_buffer_limit,
         };
         let client = &mut self.clients[id];
-        client.input = (requests.pending_bytes(), requests.capacity());
+        client.input = (requests.pending().len(), requests.capacity());
         let queued = client.transaction.as_ref().map_or(0, |transaction| transaction.bytes);
         if client.input.0 + queued > limit
             && client.peer != Peer::Master

@@ -76,11 +76,12 @@ impl Engine {
                 replica.address
             );
         }
-        self.cancel_snapshot();
-        if options.save.unwrap_or(!self.config.save.is_empty()) {
-            tracing::info!("Saving the final RDB snapshot before exiting.");
-            if self.save().is_err() && !options.force {
-                tracing::warn!("Error trying to save the DB, can't exit.");
+        if let Err(problem) = self.secure_data(options) {
+            tracing::warn!(
+                "{problem}, {}.",
+                if options.force { "exiting anyway" } else { "can't exit" }
+            );
+            if !options.force {
                 tracing::warn!(
                     "Errors trying to shut down the server. Check the logs for more information."
                 );
@@ -90,6 +91,25 @@ impl Engine {
         }
         tracing::warn!("Picket is now ready to exit, bye bye...");
         self.exit(0)
+    }
+
+    /// Puts the data on disk in every way that is configured, and names the first that failed.
+    fn secure_data(&mut self, options: ShutdownOptions) -> Result<(), &'static str> {
+        let is_starting_log = self.persistence.log.is_some() && self.established_log().is_none();
+        let logged = if is_starting_log {
+            Err("Writing initial AOF")
+        } else {
+            self.sync_log_now().map_err(|_| "Error syncing the AOF")
+        };
+        if logged.is_err() && !options.force {
+            return logged;
+        }
+        self.cancel_snapshot();
+        if options.save.unwrap_or(!self.config.save.is_empty()) {
+            tracing::info!("Saving the final RDB snapshot before exiting.");
+            self.save().map_err(|_| "Error trying to save the DB")?;
+        }
+        logged
     }
 
     /// Ends the process from inside the engine, so that no command runs after the last save.

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use picket_store::{DbIndex, Keyspace};
+use picket_store::{DbIndex, Keyspace, View};
 
 use super::Engine;
 use crate::client::{ClientId, Transaction};
@@ -44,9 +44,11 @@ impl Watches {
         spoil(&mut self.by_client, watchers.into_iter().flatten());
     }
 
-    pub(super) fn touch_present(&mut self, db: DbIndex, keyspace: &Keyspace) {
+    pub(super) fn touch_present(&mut self, db: DbIndex, keyspace: &Keyspace, view: View) {
         let keys = self.by_key.get(&db).into_iter().flatten();
-        let present = keys.filter(|(key, _)| keyspace.stored(db, key).is_some());
+        let present = keys.filter(|(key, _)| {
+            keyspace.stored(db, key).is_some_and(|entry| !view.is_past(entry.expiry()))
+        });
         spoil(&mut self.by_client, present.flat_map(|(_, watchers)| watchers));
     }
 }

@@ -1,5 +1,6 @@
 //! One connection's task: read, take a turn in the engine, write.
 
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -14,7 +15,7 @@ use picket_resp::{Reply, Requests};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
 use crate::client::{ClientId, Socket};
-use crate::engine::{Next, Shared, Turn};
+use crate::engine::{Next, Shared, Stamp, Turn};
 
 /// An idle connection keeps a reply buffer of at most this size.
 const KEPT_REPLY_BUFFER: usize = 64 * 1024;
@@ -57,6 +58,8 @@ pub(crate) struct Buffers {
     sent: usize,
     /// The bytes read since the last turn.
     pub(crate) received: usize,
+    /// Places in `reply` from which nothing is sent until a stamp passes the gate.
+    holds: VecDeque<(usize, Stamp)>,
 }
 
 impl Buffers {
@@ -65,8 +68,34 @@ impl Buffers {
         self.reply.len() - self.sent
     }
 
+    pub(crate) fn hold(&mut self, from: usize, stamp: Stamp) {
+        if self.holds.back().is_none_or(|(_, last)| *last != stamp) {
+            self.holds.push_back((from, stamp));
+        }
+    }
+
+    #[inline]
+    pub(crate) fn first_hold(&self) -> Option<Stamp> {
+        self.holds.front().map(|(_, stamp)| *stamp)
+    }
+
+    pub(crate) fn release(&mut self) {
+        self.holds.pop_front();
+    }
+
+    /// The output that may be sent now.
+    pub(crate) fn sendable(&self) -> &[u8] {
+        &self.reply.as_bytes()
+            [self.sent..self.holds.front().map_or(self.reply.len(), |(from, _)| *from)]
+    }
+
+    pub(crate) fn mark_sent(&mut self, count: usize) {
+        self.sent += count;
+    }
+
     fn discard_sent(&mut self) {
         if self.sent > 0 && self.sent >= self.unsent() {
+            self.holds.iter_mut().for_each(|(from, _)| *from -= self.sent);
             let buffer = self.reply.buffer();
             buffer.drain(..std::mem::take(&mut self.sent));
             if buffer.is_empty() && buffer.capacity() > KEPT_REPLY_BUFFER {
@@ -86,6 +115,7 @@ enum Woken {
 pub(crate) struct Connection {
     stream: Stream,
     line: Arc<Line>,
+    has_input_ended: bool,
     pub(crate) buffers: Buffers,
 }
 
@@ -103,7 +133,7 @@ impl Connection {
         let (line, (remote, local)) = (Arc::<Line>::default(), stream.endpoints()?);
         let descriptor = stream.as_fd().as_raw_fd();
         let socket = Socket { line: line.clone(), remote, local, descriptor };
-        Ok((Self { stream, line, buffers: Buffers::default() }, socket))
+        Ok((Self { stream, line, has_input_ended: false, buffers: Buffers::default() }, socket))
     }
 
     pub(super) fn into_stream(self) -> Stream {
@@ -140,7 +170,7 @@ impl Connection {
     }
 
     fn poll_io(&mut self, cx: &mut Context<'_>, turn: &Turn) -> Poll<io::Result<Woken>> {
-        let is_flushed = self.poll_flush(cx)?.is_ready();
+        let is_flushed = self.poll_flush(cx)?.is_ready() && self.buffers.unsent() == 0;
         self.buffers.discard_sent();
         self.line.unsent.store(self.buffers.unsent(), Ordering::Relaxed);
         match turn.next {
@@ -151,22 +181,29 @@ impl Connection {
         }
         // Input comes before the bell, or a stream of messages could starve it.
         if turn.next != Next::Close
+            && !self.has_input_ended
             && let Poll::Ready(count) =
                 pin!(self.stream.read_buf(self.buffers.requests.read_buffer())).poll(cx)?
         {
             self.buffers.received += count;
-            return Poll::Ready(Ok(if count == 0 { Woken::Closed } else { Woken::Ready }));
+            self.has_input_ended = count == 0;
+            if count > 0 {
+                return Poll::Ready(Ok(Woken::Ready));
+            }
+        }
+        // A client that has finished sending still gets the replies that it is owed.
+        if self.has_input_ended && is_flushed {
+            return Poll::Ready(Ok(Woken::Closed));
         }
         if self.line.poll_rung(cx) { Poll::Ready(Ok(Woken::Rung)) } else { Poll::Pending }
     }
 
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let buffers = &mut self.buffers;
-        while buffers.unsent() > 0 {
-            let unsent = &buffers.reply.as_bytes()[buffers.sent..];
-            match ready!(Pin::new(&mut self.stream).poll_write(cx, unsent))? {
+        while !buffers.sendable().is_empty() {
+            match ready!(Pin::new(&mut self.stream).poll_write(cx, buffers.sendable()))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                count => buffers.sent += count,
+                count => buffers.mark_sent(count),
             }
         }
         Pin::new(&mut self.stream).poll_flush(cx)

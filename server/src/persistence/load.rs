@@ -2,7 +2,8 @@
 //! the keyspace in one step, so a load that fails changes nothing.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::Read;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
@@ -10,8 +11,10 @@ use std::time::Instant;
 use picket_store::rdb::{self, LoadOptions, Loaded};
 use picket_store::{Dataset, UnixMillis};
 
+use super::log::{Bookmark, Entrance, Folder, replay};
 use super::snapshot::key_delay;
 use crate::engine::{Engine, Shared};
+use crate::replication::Resumption;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum LoadKind {
@@ -35,6 +38,10 @@ pub(crate) struct Loading {
 impl Loading {
     pub(crate) fn loaded_bytes(&self) -> u64 {
         self.loaded_bytes.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn set_loaded_bytes(&self, bytes: u64) {
+        self.loaded_bytes.store(bytes, Ordering::Relaxed);
     }
 }
 
@@ -68,7 +75,12 @@ impl Engine {
             dataset: self.keyspace.blank_dataset(),
             options: LoadOptions { tuning, usage_policy, now: self.clock.now, drop_expired },
             key_delay: self.config.key_load_delay,
-            loaded_bytes: Arc::default(),
+            loaded_bytes: self
+                .persistence
+                .loading
+                .as_ref()
+                .map(|loading| loading.loaded_bytes.clone())
+                .unwrap_or_default(),
         }
     }
 
@@ -93,31 +105,79 @@ impl Engine {
 /// Loads what is on disk, then takes up the configured role. A file that cannot be loaded is an
 /// error: starting empty would soon overwrite it.
 pub(crate) async fn load_at_start(engine: &Shared) -> Result<(), String> {
-    let path = engine.lock().config.rdb_path();
-    let failed = |error: &dyn std::fmt::Display| format!("Cannot load {}: {error}", path.display());
-    match File::open(&path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-        Err(error) => return Err(failed(&error)),
-        Ok(file) => {
-            let (started, size) = (Instant::now(), file.metadata().map_or(0, |facts| facts.len()));
-            let loader = engine.lock().begin_loading(LoadKind::Start, size);
-            let loaded = tokio::task::spawn_blocking(|| loader.run(file)).await;
-            let loaded = loaded.map_err(|error| failed(&error))?.map_err(|error| failed(&error))?;
-            tracing::info!(
-                "Done loading RDB, keys loaded: {}, keys expired: {}.",
-                loaded.keys,
-                loaded.expired
-            );
-            tracing::info!("DB loaded from disk: {:.3} seconds", started.elapsed().as_secs_f64());
-            let mut engine = engine.lock();
-            engine.resume_history(&loaded);
-            engine.install(loaded);
-        }
-    }
+    let loading = engine.clone();
+    let from_log = tokio::task::spawn_blocking(move || load_from_disk(&loading))
+        .await
+        .map_err(|error| error.to_string())??;
     let mut engine = engine.lock();
+    if engine.config.appendonly {
+        engine.open_log(from_log)?;
+    }
     engine.persistence.loading = None;
+    engine.persistence.saved_writes =
+        if from_log { engine.keyspace.journal().writes() } else { engine.persistence.saved_writes };
+    engine.stats.commands.fill(Default::default());
     if let Some(master) = engine.config.replicaof.clone() {
         engine.follow(master);
     }
+    engine.end_batch();
+    Ok(())
+}
+
+/// Loads the log or the RDB file, whichever the config prefers, or else the other. Says whether it
+/// was the log.
+fn load_from_disk(engine: &Shared) -> Result<bool, String> {
+    let (folder, rdb, prefers_log) = {
+        let config = &engine.lock().config;
+        (Folder::of(config), config.rdb_path(), config.appendonly)
+    };
+    let has_rdb =
+        rdb.try_exists().map_err(|error| format!("Cannot load {}: {error}", rdb.display()))?;
+    let started = Instant::now();
+    let log = if prefers_log || !has_rdb { folder.find_log()? } else { None };
+    if let Some(manifest) = &log {
+        if !prefers_log {
+            tracing::warn!(
+                "appendonly is off, but there is no RDB file: loading {} rather than starting empty",
+                folder.path.display()
+            );
+        }
+        if let Some(resumption) = replay(Entrance::Shared(engine), &folder, manifest)? {
+            engine.lock().resume_history(resumption);
+        }
+        tracing::info!(
+            "DB loaded from append only file: {:.3} seconds",
+            started.elapsed().as_secs_f64()
+        );
+    } else if has_rdb {
+        load_rdb(engine, &rdb)
+            .map_err(|error| format!("Cannot load {}: {error}", rdb.display()))?;
+        tracing::info!("DB loaded from disk: {:.3} seconds", started.elapsed().as_secs_f64());
+    }
+    Ok(log.is_some())
+}
+
+fn load_rdb(engine: &Shared, path: &Path) -> Result<(), String> {
+    let file = File::open(path).map_err(|error| error.to_string())?;
+    let loader = engine
+        .lock()
+        .begin_loading(LoadKind::Start, file.metadata().map_or(0, |facts| facts.len()));
+    let mut loaded = loader.run(file)?;
+    tracing::info!(
+        "Done loading RDB, keys loaded: {}, keys expired: {}.",
+        loaded.keys,
+        loaded.expired
+    );
+    let mut engine = engine.lock();
+    Bookmark::of(&loaded)
+        .into_iter()
+        .for_each(|bookmark| engine.resume_history(Resumption::at(bookmark)));
+    // Replicas that continue from the file still have the keys that it left out.
+    for (db, key) in std::mem::take(&mut loaded.expired_keys) {
+        engine.stage(Some(db), &[b"DEL", &key]);
+        engine.commit(None);
+    }
+    engine.install(loaded);
+    engine.persistence.saved_writes = engine.keyspace.journal().writes();
     Ok(())
 }

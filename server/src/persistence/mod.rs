@@ -1,6 +1,8 @@
 //! Data on disk: saving it, loading it, and refusing writes while the disk fails.
 
+pub(crate) mod check;
 mod load;
+pub(crate) mod log;
 mod save;
 mod snapshot;
 
@@ -23,6 +25,12 @@ pub(crate) struct Persistence {
     /// The one snapshot that may run at a time.
     pub(crate) job: Option<Job>,
     pub(crate) loading: Option<Loading>,
+    /// Present while `appendonly` is on.
+    pub(crate) log: Option<log::Log>,
+    pub(crate) progress: log::Progress,
+    pub(crate) rewrites: log::Rewrites,
+    /// What is read from the log is not written to it again, nor replicated.
+    pub(crate) is_replaying: bool,
     /// A background save was asked for, and starts when the running snapshot ends.
     pub(crate) is_save_scheduled: bool,
     /// The journal's count of writes that the RDB file holds.
@@ -41,6 +49,10 @@ impl Persistence {
         Self {
             job: None,
             loading: None,
+            log: None,
+            progress: log::Progress::default(),
+            rewrites: log::Rewrites::default(),
+            is_replaying: false,
             is_save_scheduled: false,
             saved_writes: 0,
             last_save: now,
@@ -59,7 +71,7 @@ impl Persistence {
 
     #[inline]
     pub(crate) fn has_trouble(&self) -> bool {
-        self.failed_at.is_some()
+        self.failed_at.is_some() || self.log.as_ref().is_some_and(|log| log.trouble.is_some())
     }
 }
 
@@ -67,6 +79,9 @@ impl Engine {
     /// Refuses while writes would not reach the disk that they are meant for.
     #[inline]
     pub(crate) fn check_disk(&self) -> Outcome {
+        if let Some(cause) = self.log_trouble() {
+            return Err(Error::coded(format!("MISCONF Errors writing to the AOF file: {cause}")));
+        }
         let is_required =
             || self.config.stop_writes_on_bgsave_error && !self.config.save.is_empty();
         if self.persistence.failed_at.is_some() && is_required() {
@@ -78,10 +93,18 @@ impl Engine {
 
     /// Whether a snapshot is being written, or is about to be as soon as a cancelled one clears.
     pub(crate) fn is_saving(&self) -> bool {
-        self.persistence
-            .job
-            .as_ref()
-            .is_some_and(|job| !job.is_cancelled() || self.persistence.is_save_scheduled)
+        self.persistence.job.as_ref().is_some_and(|job| {
+            if job.is_cancelled() {
+                self.persistence.is_save_scheduled
+            } else {
+                job.purpose != Purpose::Rewrite
+            }
+        })
+    }
+
+    /// Whether the data on disk is still being loaded.
+    pub(crate) fn is_starting(&self) -> bool {
+        self.persistence.loading.as_ref().is_some_and(|loading| loading.kind == LoadKind::Start)
     }
 
     pub(crate) fn unsaved_writes(&mut self) -> u64 {

@@ -66,19 +66,20 @@ impl Engine {
         }
     }
 
+    /// Writes all data to a file, holding up everything else.
+    pub(super) fn write_rdb(&self, path: &std::path::Path) -> io::Result<()> {
+        let replacement = Replacement::create(path)?;
+        let mut writer = Writer::new(SyncingFile::new(replacement.file()), self.rdb_header())?;
+        writer.keyspace(&self.keyspace)?;
+        writer.finish()?;
+        replacement.commit()
+    }
+
     /// Saves in the foreground. No background save may be running.
     pub(crate) fn save(&mut self) -> io::Result<()> {
         let path = self.config.rdb_path();
-        let write = || {
-            let replacement = Replacement::create(&path)?;
-            let mut writer = Writer::new(SyncingFile::new(replacement.file()), self.rdb_header())?;
-            for db in self.keyspace.indexes() {
-                self.keyspace.entries(db).try_for_each(|entry| writer.entry(db, entry))?;
-            }
-            writer.finish()?;
-            replacement.commit()
-        };
-        write().inspect_err(|error| tracing::warn!("Failed saving {}: {error}", path.display()))?;
+        self.write_rdb(&path)
+            .inspect_err(|error| tracing::warn!("Failed saving {}: {error}", path.display()))?;
         tracing::info!("DB saved on disk");
         let writes = self.keyspace.journal().writes();
         self.record_save(writes);

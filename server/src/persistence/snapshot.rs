@@ -21,6 +21,8 @@ pub(crate) enum Purpose {
     File { writes: u64 },
     /// Straight to replicas.
     Transfer,
+    /// A new base for the log.
+    Rewrite,
 }
 
 pub(crate) struct Job {
@@ -156,6 +158,7 @@ impl Engine {
         let Some(job) = self.persistence.job.take() else { return };
         match (job.purpose, failure) {
             _ if job.is_cancelled() => tracing::info!("Background snapshot cancelled"),
+            (Purpose::Rewrite, _) => self.end_rewrite(failure, self.clock.since(job.started)),
             (Purpose::Transfer, None) => {
                 tracing::info!("Background RDB transfer terminated with success")
             }
@@ -184,7 +187,12 @@ impl Engine {
         if self.persistence.job.is_some() || self.persistence.is_unavailable() {
             return;
         }
-        if !self.start_full_sync() && (self.persistence.is_save_scheduled || self.is_save_due()) {
+        if self.start_full_sync() {
+            return;
+        }
+        if self.is_rewrite_due() && !self.persistence.is_save_scheduled {
+            self.start_rewrite();
+        } else if self.persistence.is_save_scheduled || self.is_save_due() {
             self.start_save();
         }
     }

@@ -151,6 +151,7 @@ impl Engine {
         let (sender, pieces) = sync_channel(PIECES_IN_FLIGHT);
         let replica = &mut self.replication.replicas[index];
         (replica.state, replica.cursor) = (ReplicaState::Preparing(pieces), offset);
+        replica.may_spill = self.config.repl_spill_limit > 0;
         let client = &mut self.clients[replica.client];
         if replica.uses_psync {
             client.outbox.status(format!("FULLRESYNC {id} {offset}"));

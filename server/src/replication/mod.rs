@@ -5,6 +5,7 @@ mod full_sync;
 mod link;
 mod receive;
 mod replicas;
+mod spill;
 mod upstream;
 
 use std::time::Instant;
@@ -18,6 +19,7 @@ pub(crate) use self::failover::Failover;
 pub(crate) use self::replicas::{Replica, ReplicaState};
 pub(crate) use self::upstream::{LinkState, Upstream};
 use crate::engine::Engine;
+use crate::persistence::log::Bookmark;
 
 pub(crate) struct Replication {
     pub(crate) history: History,
@@ -27,7 +29,10 @@ pub(crate) struct Replication {
     pub(crate) is_recording: bool,
     /// Our master, if we are a replica.
     pub(crate) upstream: Option<Upstream>,
+    /// The database that the master's stream was in when the link was last up.
+    resume_db: DbIndex,
     pub(crate) replicas: Vec<Replica>,
+    spill: Option<spill::Spill>,
     pub(crate) failover: Option<Failover>,
     pub(crate) wants_acknowledgements: bool,
     /// How far the stream had come when the replicas were last woken.
@@ -47,7 +52,9 @@ impl Replication {
             backlog: Backlog::new(Offset(0)),
             is_recording: false,
             upstream: None,
+            resume_db: DbIndex(0),
             replicas: Vec::new(),
+            spill: None,
             failover: None,
             wants_acknowledgements: false,
             announced: Offset(0),
@@ -85,8 +92,32 @@ impl Replication {
 }
 
 /// The database that the stream was in when a snapshot was taken.
-fn stream_db_of(loaded: &Loaded, engine: &Engine) -> Option<DbIndex> {
-    engine.keyspace.index(parse_i64(loaded.aux("repl-stream-db")?)?)
+fn stream_db_of(loaded: &Loaded) -> Option<DbIndex> {
+    parse_i64(loaded.aux("repl-stream-db")?)?.try_into().ok().map(DbIndex)
+}
+
+impl Bookmark {
+    /// Where a snapshot says that it stands.
+    pub(crate) fn of(loaded: &Loaded) -> Option<Self> {
+        let (id, offset) = (
+            ReplicationId::parse(loaded.aux("repl-id")?)?,
+            Offset::parse(loaded.aux("repl-offset")?)?,
+        );
+        Some(Self { position: Position { id, offset }, db: stream_db_of(loaded)? })
+    }
+}
+
+/// What the files on disk know of the stream.
+pub(crate) struct Resumption {
+    pub(crate) bookmark: Bookmark,
+    /// The stream's last bytes before the bookmark, if any are known.
+    pub(crate) backlog: Backlog,
+}
+
+impl Resumption {
+    pub(crate) fn at(bookmark: Bookmark) -> Self {
+        Self { bookmark, backlog: Backlog::new(bookmark.position.offset) }
+    }
 }
 
 impl Engine {
@@ -94,27 +125,21 @@ impl Engine {
     pub(crate) fn stream_db(&self) -> DbIndex {
         match self.master_client() {
             Some(id) => self.clients[id].db,
+            None if self.replication.upstream.is_some() => self.replication.resume_db,
             None => self.effects.selected.unwrap_or_default(),
         }
     }
 
-    /// Takes up the history that a file recorded, so that a restart needs no full sync.
-    pub(crate) fn resume_history(&mut self, loaded: &Loaded) {
-        let id = loaded.aux("repl-id").and_then(ReplicationId::parse);
-        let offset = loaded.aux("repl-offset").and_then(Offset::parse);
-        let (Some(id), Some(offset), Some(db)) = (id, offset, stream_db_of(loaded, self)) else {
-            return;
-        };
-        self.replication.adopt(Position { id, offset });
+    /// Takes up the history that was on disk, so that a restart needs no full sync.
+    pub(crate) fn resume_history(&mut self, Resumption { bookmark, backlog }: Resumption) {
+        let Some(db) = self.keyspace.index(bookmark.db.0.into()) else { return };
+        self.replication.adopt(bookmark.position);
+        self.replication.backlog = backlog;
         if self.config.replicaof.is_some() {
             self.effects.selected = Some(db);
-            return;
-        }
-        // The old id may have gone further than the file, so a master never continues it.
-        self.replication.branch();
-        for (db, key) in &loaded.expired_keys {
-            self.stage(Some(*db), &[b"DEL", key]);
-            self.commit(None);
+        } else {
+            // The old id may have gone further than the disk, so a master never continues it.
+            self.replication.branch();
         }
     }
 }

@@ -74,7 +74,9 @@ impl Link {
         };
         let total = if let Framing::Length(total) = framing { total } else { 0 };
         tracing::info!("MASTER <-> REPLICA sync: Loading DB in memory");
-        let (loader, file) = self.engine()?.prepare_for_snapshot(position, total);
+        let (loader, file) = self.engine()?.prepare_for_snapshot(position, total)?;
+        let is_base = file.as_ref().is_some_and(|(_, is_base)| *is_base);
+        let file = file.map(|(path, _)| path);
         let (sender, chunks) = mpsc::channel(CHUNKS_IN_FLIGHT);
         let loading = tokio::task::spawn_blocking(|| load(loader, chunks, file));
         let (mut transfer, mut fresh) = (Transfer::new(framing), 0);
@@ -92,7 +94,7 @@ impl Link {
         drop(sender);
         let outcome = keeping_alive(wire, loading).await?.map_err(io::Error::other)?;
         let (loaded, file) = outcome.map_err(LinkError::Load)?;
-        self.engine()?.adopt_snapshot(loaded, file, position)?;
+        self.engine()?.adopt_snapshot(loaded, file.map(|file| (file, is_base)), position)?;
         tracing::info!("MASTER <-> REPLICA sync: Finished with success");
         Ok(())
     }
@@ -116,12 +118,12 @@ impl Engine {
         self.set_link_state(LinkState::Transfer { received, total, last_read: self.clock.instant });
     }
 
-    /// Returns the loader, and the RDB file if the snapshot is to be written there too.
+    /// Returns the loader, and where to write the snapshot too, with whether that is as the log's base.
     fn prepare_for_snapshot(
         &mut self,
         position: Option<Position>,
         total: u64,
-    ) -> (Loader, Option<PathBuf>) {
+    ) -> io::Result<(Loader, Option<(PathBuf, bool)>)> {
         let is_empty = self.keyspace.key_count() == 0;
         let is_diskless = match self.config.repl_diskless_load {
             DisklessLoad::Disabled => false,
@@ -138,29 +140,42 @@ impl Engine {
             self.drop_replicas();
             self.flush_databases(&self.keyspace.indexes().collect::<Vec<_>>());
             self.replication.forget_history(Offset(0));
+            self.stage(None, &[b"FLUSHALL"]);
+            self.commit(None);
             self.end_batch();
         }
         // The old data is worth serving if it is an earlier state of the new.
         let is_same_history =
             position.is_some_and(|position| position.id == self.replication.history.id);
         let kind = if is_same_history && !must_discard { LoadKind::Behind } else { LoadKind::Sync };
-        (self.begin_loading(kind, total), (!is_diskless).then(|| self.config.rdb_path()))
+        let file = match &self.persistence.log {
+            Some(log) => Some((log.next_base_path()?, true)),
+            None => (!is_diskless).then(|| (self.config.rdb_path(), false)),
+        };
+        Ok((self.begin_loading(kind, total), file))
     }
 
     fn adopt_snapshot(
         &mut self,
         loaded: Loaded,
-        file: Option<Replacement>,
+        file: Option<(Replacement, bool)>,
         position: Option<Position>,
     ) -> io::Result<()> {
         self.cancel_snapshot();
-        let is_saved = file.map(Replacement::commit).transpose()?.is_some();
+        let (base, rdb) = match file {
+            Some((file, true)) => (Some(file), None),
+            other => (None, other.map(|(file, _)| file)),
+        };
+        let is_saved = rdb.map(Replacement::commit).transpose()?.is_some();
+        self.restart_log_from(base)?;
         self.drop_replicas();
         match position {
             Some(position) => self.replication.adopt(position),
             None => self.replication.forget_history(Offset(0)),
         }
-        self.effects.selected = stream_db_of(&loaded, self);
+        self.replication.resume_db = stream_db_of(&loaded)
+            .and_then(|db| self.keyspace.index(db.0.into()))
+            .unwrap_or_default();
         self.install(loaded);
         // Whatever was there before, the data now differs from the file by all or by nothing.
         self.keyspace.journal().count_writes(1);

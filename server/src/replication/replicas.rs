@@ -1,13 +1,15 @@
 //! Our replicas: admitting them, feeding them the stream, and hearing from them.
 
+use std::io;
 use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::Instant;
 
 use picket_daemon::net::Endpoint;
-use picket_replication::{Offset, Position};
+use picket_replication::{Backlog, Offset, Position};
 use picket_resp::write_command;
 
 use super::full_sync::Piece;
+use super::spill::Spill;
 use super::{Replication, new_id};
 use crate::client::{ClientId, Closing, Peer};
 use crate::config::Address;
@@ -27,6 +29,11 @@ pub(crate) struct Replica {
     /// How much of the stream its connection has taken.
     pub(super) cursor: Offset,
     pub(crate) acknowledged: Offset,
+    /// How much it has synced to its log, if it keeps one.
+    pub(crate) synced: Option<Offset>,
+    /// From the start of a full sync until it has caught up, the stream waits for it on disk if
+    /// need be, and its output limits do not apply.
+    pub(super) may_spill: bool,
     /// When it last acknowledged or, before it is online, last made progress.
     pub(crate) last_heard: Instant,
 }
@@ -57,8 +64,30 @@ impl Replica {
         }
     }
 
+    /// Appends some of the stream from its cursor on to `out`, and returns how much.
+    fn read_stream(
+        &mut self,
+        backlog: &Backlog,
+        spill: Option<&Spill>,
+        out: &mut Vec<u8>,
+    ) -> io::Result<usize> {
+        let count = match backlog.read(self.cursor) {
+            Some(bytes) => {
+                out.extend_from_slice(bytes);
+                self.may_spill &= !bytes.is_empty();
+                bytes.len()
+            }
+            None => {
+                let on_disk = backlog.start().since(self.cursor).min(PORTION as u64) as usize;
+                spill.ok_or(io::ErrorKind::NotFound)?.read(self.cursor, on_disk, out)?
+            }
+        };
+        self.cursor += count;
+        Ok(count)
+    }
+
     /// The offset from which it needs the backlog kept.
-    fn needs(&self) -> Option<Offset> {
+    pub(super) fn needs(&self) -> Option<Offset> {
         (!matches!(self.state, ReplicaState::Waiting)).then_some(self.cursor)
     }
 }
@@ -68,19 +97,17 @@ impl Replication {
         self.replicas.iter_mut().find(|replica| replica.client == id)
     }
 
-    pub(crate) fn count_acknowledged(&self, offset: Offset) -> usize {
-        self.replicas
-            .iter()
-            .filter(|replica| replica.is_online() && replica.acknowledged >= offset)
-            .count()
-    }
-
     /// The replicas that have not acknowledged all that they must, and by how many bytes.
     pub(crate) fn lagging(&self) -> impl Iterator<Item = (&Replica, u64)> {
         let acknowledging = self.replicas.iter().filter(|replica| replica.uses_psync);
         acknowledging
             .map(|replica| (replica, self.offset().since(replica.acknowledged)))
             .filter(|(_, lag)| *lag > 0)
+    }
+
+    /// The bytes that count towards a replica's output limits.
+    fn limited_output(&self, replica: &Replica) -> usize {
+        if replica.may_spill { 0 } else { self.unsent_to(replica) }
     }
 
     /// The bytes of the stream that a replica's connection has yet to take.
@@ -113,6 +140,8 @@ impl Engine {
             uses_psync: psync.is_some(),
             cursor: Offset(0),
             acknowledged: Offset(0),
+            synced: None,
+            may_spill: false,
             last_heard: self.clock.instant,
         };
         match admitted {
@@ -159,9 +188,10 @@ impl Engine {
         }
     }
 
-    pub(crate) fn acknowledge(&mut self, id: ClientId, offset: Offset) {
+    pub(crate) fn acknowledge(&mut self, id: ClientId, offset: Offset, synced: Option<Offset>) {
         let Some(replica) = self.replication.replica(id) else { return };
         replica.acknowledged = replica.acknowledged.max(offset);
+        replica.synced = replica.synced.max(synced);
         replica.last_heard = self.clock.instant;
         if matches!(replica.state, ReplicaState::Loading) {
             replica.state = ReplicaState::Online;
@@ -209,7 +239,7 @@ impl Engine {
         }
         for index in (0..self.replication.replicas.len()).rev() {
             let replica = &self.replication.replicas[index];
-            let (id, unsent) = (replica.client, self.replication.unsent_to(replica));
+            let (id, unsent) = (replica.client, self.replication.limited_output(replica));
             if matches!(replica.state, ReplicaState::Online) {
                 self.clients[id].wake();
             }
@@ -218,20 +248,9 @@ impl Engine {
         self.trim_backlog();
     }
 
-    fn trim_backlog(&mut self) {
-        let replication = &mut self.replication;
-        let needed = replication
-            .replicas
-            .iter()
-            .filter_map(Replica::needs)
-            .min()
-            .unwrap_or(replication.offset());
-        while replication.backlog.trim(self.config.repl_backlog_size as u64, needed).is_some() {}
-    }
-
     /// Gives a replica's connection its next portion, and says whether there is more.
     pub(crate) fn feed_replica(&mut self, id: ClientId, buffers: &mut Buffers) -> bool {
-        let Replication { replicas, backlog, .. } = &mut self.replication;
+        let Replication { replicas, backlog, spill, .. } = &mut self.replication;
         let Some(replica) = replicas.iter_mut().find(|replica| replica.client == id) else {
             return false;
         };
@@ -246,13 +265,11 @@ impl Engine {
                     pieces.try_recv()
                 }
                 ReplicaState::Online => {
-                    let bytes = backlog.read(replica.cursor).unwrap_or_default();
-                    if bytes.is_empty() {
-                        return false;
+                    match replica.read_stream(backlog, spill.as_ref(), buffers.reply.buffer()) {
+                        Ok(0) => return false,
+                        Ok(_) => continue,
+                        Err(_) => Err(TryRecvError::Disconnected),
                     }
-                    buffers.reply.raw(bytes);
-                    replica.cursor += bytes.len();
-                    continue;
                 }
             };
             match piece {
@@ -276,7 +293,7 @@ impl Engine {
                 }
                 Err(TryRecvError::Empty) => return false,
                 Err(TryRecvError::Disconnected) => {
-                    tracing::warn!("The snapshot for replica {} failed", replica.address);
+                    tracing::warn!("The full sync of replica {} failed", replica.address);
                     self.close_client(id, Closing::Now);
                     return false;
                 }
@@ -296,7 +313,7 @@ impl Engine {
         }
         for index in (0..self.replication.replicas.len()).rev() {
             let replica = &self.replication.replicas[index];
-            let (id, unsent) = (replica.client, self.replication.unsent_to(replica));
+            let (id, unsent) = (replica.client, self.replication.limited_output(replica));
             let is_silent = self.clock.exceeds(replica.last_heard, self.config.repl_timeout);
             let stalled_in = match replica.state {
                 ReplicaState::Waiting | ReplicaState::Preparing(_) => {

@@ -76,6 +76,7 @@ impl Engine {
     pub(crate) fn follow(&mut self, address: Address) {
         // What the current transaction wrote so far was written as a master.
         self.commit(None);
+        self.replication.resume_db = self.stream_db();
         self.leave_master();
         for id in self.waiting_for(|reason| matches!(reason, Reason::Keys(_) | Reason::Gate(_))) {
             self.interrupt(id, &DEMOTED);
@@ -164,7 +165,7 @@ impl Engine {
 
     pub(crate) fn lose_master(&mut self, id: ClientId) {
         tracing::info!("Connection with master lost.");
-        self.effects.selected = Some(self.clients[id].db);
+        self.replication.resume_db = self.clients[id].db;
         if let Some(upstream) = &mut self.replication.upstream {
             (upstream.state, upstream.down_since) = (LinkState::Idle, Some(self.clock.instant));
             upstream.unapplied = Vec::new();
@@ -206,10 +207,12 @@ impl Engine {
         let (Some(id), Some(position)) = (self.master_client(), self.replication.position()) else {
             return;
         };
+        let (applied, synced) = (Digits::of(position.offset.0), Digits::of(self.synced_offset().0));
+        let words = if self.established_log().is_some() { 5 } else { 3 };
         let client = &mut self.clients[id];
         write_command(
             client.outbox.buffer(),
-            &[&b"REPLCONF"[..], b"ACK", &Digits::of(position.offset.0)],
+            &[&b"REPLCONF"[..], b"ACK", &applied, b"FACK", &synced][..words],
         );
         client.wake();
     }

@@ -40,6 +40,12 @@ pub struct Loaded {
     aux: Vec<(Vec<u8>, Vec<u8>)>,
 }
 
+impl std::fmt::Debug for Loaded {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} keys", self.keys)
+    }
+}
+
 impl Loaded {
     /// A named fact from the file, such as `repl-id`.
     pub fn aux(&self, name: &str) -> Option<&[u8]> {
@@ -61,7 +67,11 @@ pub fn load(
         Loaded { dataset, version: 0, libraries, keys: 0, expired_keys, expired: 0, size: 0, aux };
     match read_file(&mut input, &mut loaded, options, on_key) {
         Ok(()) => Ok(Loaded { size: input.offset(), ..loaded }),
-        Err(problem) => Err(Error { problem, offset: input.offset() }),
+        Err(problem) => Err(Error {
+            problem,
+            offset: input.offset(),
+            partial: (loaded.version > 0).then(|| loaded.into()),
+        }),
     }
 }
 

@@ -110,4 +110,6 @@ pub struct Error {
     pub problem: Problem,
     /// The bytes read until then.
     pub offset: u64,
+    /// The keys before the problem, for whoever would salvage them.
+    pub partial: Option<Box<Loaded>>,
 }

@@ -93,6 +93,13 @@ impl<W: Write> Writer<W> {
         write_contents(output, entry)
     }
 
+    /// Adds every entry of a keyspace.
+    pub fn keyspace(&mut self, keyspace: &Keyspace) -> io::Result<()> {
+        keyspace
+            .indexes()
+            .try_for_each(|db| keyspace.entries(db).try_for_each(|entry| self.entry(db, entry)))
+    }
+
     /// Ends the file, and returns the sink.
     pub fn finish(mut self) -> io::Result<W> {
         self.output.byte(opcode::END);

@@ -4,6 +4,7 @@ use picket_daemon::{PICKET_VERSION, REDIS_VERSION};
 
 use super::Report;
 use crate::client::{Client, Peer};
+use crate::config::Fsync;
 use crate::engine::Engine;
 use crate::persistence::LoadKind;
 
@@ -76,14 +77,44 @@ pub(super) fn persistence(engine: &mut Engine, report: &mut Report) {
     report.add("rdb_last_bgsave_time_sec", seconds(persistence.last_duration));
     report.add(
         "rdb_current_bgsave_time_sec",
-        seconds(persistence.job.as_ref().map(|job| engine.clock.since(job.started))),
+        seconds(
+            persistence
+                .job
+                .as_ref()
+                .filter(|_| engine.is_saving())
+                .map(|job| engine.clock.since(job.started)),
+        ),
     );
     report.add("rdb_saves", persistence.saves);
     report.add("rdb_last_load_keys_expired", persistence.last_load.1);
     report.add("rdb_last_load_keys_loaded", persistence.last_load.0);
-    report.flag("aof_enabled", false);
-    report.flag("aof_rewrite_in_progress", false);
-    report.flag("aof_rewrite_scheduled", false);
+    let (rewrites, status) =
+        (&persistence.rewrites, |has_failed| if has_failed { "err" } else { "ok" });
+    let running = persistence.job.as_ref().map(|job| engine.clock.since(job.started));
+    let is_starting_log = persistence.log.is_some() && engine.established_log().is_none();
+    report.flag("aof_enabled", persistence.log.is_some());
+    report.flag("aof_rewrite_in_progress", engine.is_rewriting());
+    report.flag(
+        "aof_rewrite_scheduled",
+        rewrites.is_scheduled || (is_starting_log && !engine.is_rewriting()),
+    );
+    report.add("aof_last_rewrite_time_sec", seconds(rewrites.last_duration));
+    report.add("aof_current_rewrite_time_sec", seconds(running.filter(|_| engine.is_rewriting())));
+    report.add("aof_last_bgrewrite_status", status(rewrites.failures.is_some()));
+    report.add("aof_rewrites", rewrites.count);
+    report
+        .add("aof_rewrites_consecutive_failures", rewrites.failures.map_or(0, |(count, _)| count));
+    report.add("aof_last_write_status", status(engine.log_trouble().is_some()));
+    if let Some(log) = &persistence.log {
+        report.add("aof_current_size", log.size);
+        report.add("aof_base_size", log.size_after_rewrite);
+        report.flag("aof_pending_rewrite", rewrites.is_scheduled);
+        report.flag(
+            "aof_pending_bio_fsync",
+            engine.config.appendfsync != Fsync::Never
+                && persistence.progress.synced < persistence.progress.changed,
+        );
+    }
     if let Some(loading) = &persistence.loading {
         let (loaded, total) = (loading.loaded_bytes(), loading.total_bytes);
         let elapsed = engine.clock.since(loading.started).as_secs_f64();
