@@ -6,6 +6,7 @@ pub mod shell;
 pub mod vendor;
 
 use std::fmt::Debug;
+use std::time::Duration;
 
 use picket_drill::client::Request;
 use picket_drill::launch::{GroupBuilder, NodeBuilder};
@@ -14,6 +15,10 @@ pub use picket_drill::{
     Client, Dataset, Error, Event, Events, Group, Info, Node, Port, Program, Reply,
 };
 pub use vendor::Vendor::{self, Picket, Redis70, Redis80, Valkey81};
+
+/// `down-after` for a peer's sentinels. They ping once a second, and with a period no longer than
+/// that they now and then take a new master for dead and fail over a second time.
+pub const PEER_DOWN_AFTER: Duration = Duration::from_secs(3);
 
 /// A Picket server, to be configured and started.
 pub fn server() -> NodeBuilder {
@@ -27,7 +32,8 @@ pub fn sentinel() -> NodeBuilder {
 
 /// A master, two replicas and three sentinels, to be configured and started.
 pub fn group(servers: Vendor, sentinels: Vendor) -> GroupBuilder {
-    Group::builder(&servers.server(), &sentinels.sentinel())
+    let group = Group::builder(&servers.server(), &sentinels.sentinel());
+    if sentinels == Picket { group } else { group.down_after(PEER_DOWN_AFTER) }
 }
 
 /// Waits until `condition` holds. `what` completes "waited in vain for ...".

@@ -98,15 +98,20 @@ impl Pen<'_> {
         let room = WIDTH / faults.clone().count() as f64 * 2.0;
         for (at, verb, text) in faults {
             let x = self.x(at);
-            let fits = |text: &&str| text_width(text) < room.min(WIDTH - x);
-            let label = [text, verb].into_iter().find(fits);
-            let row = taken_until.iter().position(|&until| until < x).unwrap_or(taken_until.len());
-            let row = row.min(MAX_STEP_ROWS);
-            let y = row as f64 * STEP_ROW;
-            if let (Some(label), true) = (label, row < MAX_STEP_ROWS) {
+            let label = if text_width(text) < room { text } else { verb };
+            let width = text_width(label);
+            let (class, anchor, left) = if x + width < WIDTH {
+                ("step", x + 4.0, x)
+            } else {
+                ("step end", x - 4.0, x - width)
+            };
+            let row =
+                taken_until.iter().position(|&until| until < left).unwrap_or(taken_until.len());
+            let y = row.min(MAX_STEP_ROWS) as f64 * STEP_ROW;
+            if row < MAX_STEP_ROWS {
                 taken_until.resize(taken_until.len().max(row + 1), 0.0);
-                taken_until[row] = x + text_width(label);
-                self.label("step", x + 4.0, y + STEP_ROW / 2.0, label);
+                taken_until[row] = left + width;
+                self.label(class, anchor, y + STEP_ROW / 2.0, label);
             }
             pins.push((x, y + 2.0, format!("{}: {text}", seconds(at))));
         }
@@ -198,10 +203,10 @@ impl Pen<'_> {
             // Events that come within a millisecond stay apart by standing at different heights.
             let (class, level) = match &entry.what {
                 Happening::Event(event) => match event.name.as_str() {
-                    "+sdown" => ("phase0", 0.2),
-                    "+odown" => ("phase1", 0.5),
-                    "+elected-leader" => ("phase2", 0.8),
-                    "+switch-master" => ("phase3", 0.35),
+                    "+sdown" => ("phase0", 0.1),
+                    "+odown" => ("phase1", 0.37),
+                    "+elected-leader" => ("phase2", 0.63),
+                    "+switch-master" => ("phase3", 0.9),
                     _ => continue,
                 },
                 Happening::Resync { kind: Resync::Full, .. } => ("full", 0.0),
