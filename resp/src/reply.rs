@@ -142,10 +142,14 @@ impl Reply {
 
     /// A double, or its text in RESP2.
     pub fn double(&mut self, value: f64) {
-        let digits = Digits::of_f64(value);
+        self.double_text(&Digits::of_f64(value));
+    }
+
+    /// A double that is already formatted.
+    pub fn double_text(&mut self, digits: &[u8]) {
         match self.protocol {
             Protocol::Resp2 => self.bulk(digits),
-            Protocol::Resp3 => self.line(b',', &digits),
+            Protocol::Resp3 => self.line(b',', digits),
         }
     }
 

@@ -8,7 +8,7 @@
 //! Internal to Picket: this API may change in any release.
 
 mod client;
-#[expect(dead_code, reason = "key specs are declared ahead of the commands that read them")]
+
 mod command;
 mod commands;
 mod config;

@@ -6,7 +6,9 @@
 //! Internal to Picket: this API may change in any release.
 
 mod entry;
+pub mod geo;
 mod hash;
+pub mod hyperloglog;
 mod intset;
 mod keyspace;
 mod list;
@@ -15,6 +17,7 @@ mod prefetch;
 pub mod rdb;
 mod set;
 mod sorted_set;
+mod stream;
 mod table;
 mod text;
 mod time;
@@ -28,6 +31,7 @@ pub use keyspace::*;
 pub use list::{End, List};
 pub use set::Set;
 pub use sorted_set::SortedSet;
+pub use stream::{Consumer, Delivery, Group, Keep, Stream, StreamEntry, StreamHistory, StreamId};
 pub use table::{Cursor, HashKey};
 pub use text::Text;
 pub use time::UnixMillis;

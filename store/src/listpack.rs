@@ -202,7 +202,7 @@ impl Listpack {
         let mut iter = self.iter();
         if index <= self.len() / 2 {
             iter.by_ref().take(index).for_each(drop);
-            return iter.position();
+            return iter.place();
         }
         iter.by_ref().rev().take(self.len().saturating_sub(index)).for_each(drop);
         Position(iter.bytes.len())
@@ -216,7 +216,7 @@ impl Listpack {
     pub(crate) fn find(&self, text: &[u8], stride: usize) -> Option<Position> {
         let (wanted, mut iter) = (Element::of(text), self.iter());
         loop {
-            let position = iter.position();
+            let position = iter.place();
             if iter.next()? == wanted {
                 return Some(position);
             }
@@ -324,7 +324,7 @@ pub(crate) struct Iter<'a> {
 
 impl Iter<'_> {
     /// The position of the next element.
-    pub(crate) fn position(&self) -> Position {
+    pub(crate) fn place(&self) -> Position {
         Position(self.front)
     }
 }

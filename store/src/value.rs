@@ -9,7 +9,7 @@ use std::ops::Deref;
 use triomphe::Arc;
 
 use crate::listpack::size_class;
-use crate::{Hash, List, Set, SortedSet, UnixMillis};
+use crate::{Hash, List, Set, SortedSet, Stream, UnixMillis};
 
 /// The key holds another type than the command works on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -93,13 +93,14 @@ value_types! {
     Set(Set) = "set",
     Hash(Hash) = "hash",
     SortedSet(SortedSet) = "zset",
+    Stream(Stream) = "stream",
 }
 
 impl Value {
     /// Whether this is a collection with nothing left, whose key must go.
     pub fn is_spent(&self) -> bool {
         match self {
-            Self::String(_) => false,
+            Self::String(_) | Self::Stream(_) => false,
             Self::List(list) => list.is_empty(),
             Self::Set(set) => set.is_empty(),
             Self::Hash(hash) => hash.is_empty(),

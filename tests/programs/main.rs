@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a helper that panics fails its test, as it should")]
 
+mod differential;
 mod drill_builtin;
 mod drill_command;
 mod drill_packet_loss;

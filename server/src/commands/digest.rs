@@ -4,7 +4,7 @@
 use std::fmt;
 
 use picket_resp::number::Digits;
-use picket_store::{Contents, End, Entry, Keyspace, Kind, Value};
+use picket_store::{Contents, End, Entry, Keyspace, Kind, StreamId, Value};
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Digest([u8; 20]);
@@ -44,6 +44,7 @@ impl Digest {
             Kind::Set => 2,
             Kind::SortedSet => 3,
             Kind::Hash => 4,
+            Kind::Stream => 6,
         };
         self.follow(&kind.to_be_bytes());
         let pair = |first: &[u8], second: &[u8]| *Self::default().follow(first).follow(second);
@@ -58,6 +59,12 @@ impl Digest {
                 set.iter().for_each(|(member, score)| {
                     self.include(&pair(&member, &Digits::of_f64(score)).0)
                 });
+            }
+            Contents::Value(Value::Stream(stream)) => {
+                for entry in stream.range(StreamId::MIN..=StreamId::MAX, End::Front) {
+                    self.follow(format!("{}.{}", entry.id.millis, entry.id.sequence).as_bytes());
+                    entry.words().for_each(|word| _ = self.follow(&word));
+                }
             }
             Contents::Value(Value::Hash(hash)) => {
                 for field in hash.iter() {

@@ -2,6 +2,8 @@
 
 mod acl;
 mod admin;
+mod bitfield;
+mod bitmaps;
 mod client;
 mod command;
 mod config;
@@ -12,7 +14,10 @@ mod digest;
 mod dump;
 mod expire;
 mod field_expiry;
+mod geo;
+mod geo_search;
 mod hashes;
+mod hyperloglog;
 mod info;
 mod keys;
 mod lcs;
@@ -25,7 +30,9 @@ mod replication;
 mod sample;
 mod scan;
 mod sets;
+mod sort;
 mod sorted_sets;
+mod streams;
 mod strings;
 mod transactions;
 
@@ -33,16 +40,22 @@ use picket_resp::Reply;
 
 pub(crate) use self::client::describe as describe_client;
 pub(crate) use self::replication::NEEDS_LOG;
+pub(crate) use self::sort::option_reading_any_key;
 use crate::command::{Command, Family};
 
 pub(crate) static FAMILIES: &[Family] = &[
     strings::FAMILY,
+    bitmaps::FAMILY,
     lists::FAMILY,
     hashes::FAMILY,
     field_expiry::FAMILY,
     sets::FAMILY,
     sorted_sets::FAMILY,
+    streams::FAMILY,
+    hyperloglog::FAMILY,
+    geo::FAMILY,
     keys::FAMILY,
+    sort::FAMILY,
     expire::FAMILY,
     dump::FAMILY,
     databases::FAMILY,

@@ -7,7 +7,7 @@ use picket_daemon::pubsub::Kind;
 use super::Engine;
 use crate::client::{ClientId, Closing};
 use crate::command::{self, Args, Command, Error, Flag, Outcome};
-use crate::commands::describe_client;
+use crate::commands::{describe_client, option_reading_any_key};
 
 pub(super) fn new_acl() -> Acl {
     Acl::new(Catalogue::new(
@@ -84,6 +84,15 @@ impl Engine {
             return Ok(());
         }
         let attempt = attempt(command, args);
+        if matches!(command.name, "sort" | "sort_ro")
+            && let Some(option) = option_reading_any_key(args)
+            && user.check(&attempt).is_ok()
+            && !user.may_reach_any_key(&attempt, acl::KeyAccess::READ)
+        {
+            return Err(Error::new(format_args!(
+                "{option} option of SORT denied due to insufficient ACL permissions."
+            )));
+        }
         user.check(&attempt).map_err(|denial| {
             let client = describe_client(self, &self.clients[id]);
             Error::coded(self.acl.deny(user_id, &attempt, denial, context, client))

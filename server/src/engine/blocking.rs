@@ -111,6 +111,8 @@ impl Engine {
     #[inline]
     pub(crate) fn serve_blocked(&mut self) {
         while let Some((db, key)) = self.blocked.ready.pop_front() {
+            // The command that changed the key may have taken long enough for it to expire.
+            self.clock.advance();
             self.serve_queue(db, &key);
         }
     }

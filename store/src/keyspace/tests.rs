@@ -3,7 +3,9 @@ use std::collections::BTreeMap;
 use proptest::prelude::*;
 
 use super::*;
-use crate::{LongString, Set, Tuning, UnixMillis, rdb};
+use crate::{
+    Hash, List, LongString, Set, SortedSet, Stream, StreamId, Tuning, Typed, UnixMillis, rdb,
+};
 
 const SET: Event = Class::String.event("set");
 const DB: DbIndex = DbIndex(0);
@@ -86,6 +88,7 @@ enum Step {
     Set,
     Append,
     AddMembers,
+    ChangeCollection,
     Expire,
     Remove,
     Move,
@@ -115,6 +118,7 @@ fn apply(keyspace: &mut Keyspace, (step, db, name): &(Step, u32, u16), saved: &m
                 set.insert(&key, &Tuning::tiny());
             }
         }
+        Step::ChangeCollection => change_collection(&mut db, *name),
         Step::Expire => db.key(&key).set_expiry(Some(UnixMillis((*name).into())), SET),
         Step::Remove => _ = db.key(&key).remove(SET),
         Step::Move => {
@@ -131,10 +135,52 @@ fn apply(keyspace: &mut Keyspace, (step, db, name): &(Step, u32, u16), saved: &m
     }
 }
 
+/// Changes a list, a hash, a sorted set and a stream in place, enough to outgrow their small forms.
+fn change_collection(db: &mut Db<'_>, amount: u16) {
+    fn change<T: Typed>(
+        db: &mut Db<'_>,
+        key: &[u8],
+        amount: u16,
+        change: impl Fn(&mut T, &[u8], u16),
+    ) {
+        let mut value = db.edit_or_create::<T>(key).unwrap();
+        (0..=amount).for_each(|n| change(&mut value, (n * amount).to_string().as_bytes(), n));
+        value.changed(SET);
+    }
+    let tuning = &Tuning::tiny();
+    change(db, b"list", amount, |list: &mut List, text, n| {
+        list.insert(usize::from(n).min(list.len()), text, tuning)
+    });
+    change(db, b"hash", amount, |hash: &mut Hash, text, n| {
+        _ = hash.set(text, text, Some(UnixMillis(5 + i64::from(n))), tuning)
+    });
+    change(db, b"sorted", amount, |set: &mut SortedSet, text, n| {
+        _ = set.insert(text, n.into(), tuning)
+    });
+    change(db, b"stream", amount, |stream: &mut Stream, text, n| {
+        stream.push(stream.history().last_id.next().unwrap(), &[text, text], tuning);
+        stream.remove(StreamId { millis: 0, sequence: (n * 2).into() });
+    });
+}
+
 fn steps() -> impl Strategy<Value = Vec<(Step, u32, u16)>> {
     use Step::*;
-    let all =
-        &[Set, Append, AddMembers, Expire, Remove, Move, Fill, Swap, Flush, Sweep, Evict, Walk];
+    let all = &[
+        Set,
+        Append,
+        AddMembers,
+        ChangeCollection,
+        ChangeCollection,
+        Expire,
+        Remove,
+        Move,
+        Fill,
+        Swap,
+        Flush,
+        Sweep,
+        Evict,
+        Walk,
+    ];
     prop::collection::vec((prop::sample::select(all), 0..2_u32, 0..20_u16), 0..25)
 }
 

@@ -12,6 +12,7 @@ mod output;
 mod read_collections;
 mod read_value;
 mod save;
+mod streams;
 #[cfg(test)]
 mod tests;
 mod write_value;
@@ -62,10 +63,13 @@ mod tag {
     pub(super) const SORTED_SET_ZIPLIST: u8 = 12;
     pub(super) const HASH_ZIPLIST: u8 = 13;
     pub(super) const LIST_QUICKLIST: u8 = 14;
+    pub(super) const STREAM: u8 = 15;
     pub(super) const HASH_LISTPACK: u8 = 16;
     pub(super) const SORTED_SET_LISTPACK: u8 = 17;
     pub(super) const LIST_QUICKLIST_2: u8 = 18;
+    pub(super) const STREAM_2: u8 = 19;
     pub(super) const SET_LISTPACK: u8 = 20;
+    pub(super) const STREAM_3: u8 = 21;
     pub(super) const HASH_EXPIRING_PRERELEASE: u8 = 22;
     pub(super) const HASH_LISTPACK_EXPIRING_PRERELEASE: u8 = 23;
     pub(super) const HASH_EXPIRING: u8 = 24;

@@ -88,7 +88,7 @@ impl<W: Write> Output<W> {
     }
 
     #[inline]
-    fn bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
+    pub(super) fn bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
         for piece in bytes.chunks(BUFFER_SIZE) {
             self.buffer.extend_from_slice(piece);
             if self.buffer.len() >= BUFFER_SIZE {

@@ -44,6 +44,7 @@ pub(super) fn read_entry(
         | tag::HASH_ZIPLIST
         | tag::HASH_LISTPACK
         | tag::HASH_EXPIRING_PRERELEASE..=tag::HASH_LISTPACK_EXPIRING => reader.hash(tag)?.into(),
+        tag::STREAM | tag::STREAM_2 | tag::STREAM_3 => reader.stream(tag)?.into(),
         tag::MODULE | tag::MODULE_PRERELEASE => {
             return Err(Problem::Module(module_name(input.length()?)));
         }

@@ -2,7 +2,8 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::{
-    Dataset, DbIndex, End, Entry, Hash, HashKey, Keyspace, List, Set, SortedSet, Tuning, UnixMillis,
+    Dataset, DbIndex, End, Entry, Group, Hash, HashKey, Keyspace, List, Set, SortedSet, Stream,
+    StreamId, Tuning, UnixMillis,
 };
 
 /// One value of each type and encoding.
@@ -25,6 +26,15 @@ fn samples() -> Vec<Entry> {
             scored.into(),
         ]);
     }
+    let (mut stream, mut group) = (Stream::default(), Group::default());
+    let id = |millis| StreamId { millis, sequence: 7 };
+    (1..6).for_each(|millis| {
+        stream.push(id(millis), &[if millis == 2 { "b" } else { "a" }, "1"], &tuning)
+    });
+    group.add_consumer(b"c", UnixMillis(3));
+    group.assign(id(2), b"c", UnixMillis(4), 1);
+    stream.add_group(b"g", group);
+    values.push(stream.into());
     let texts = texts.iter().map(|text| Entry::with_text(b"", text.as_bytes(), None));
     let values = values.into_iter().map(|value| Entry::with_value(b"", value, Some(UnixMillis(9))));
     texts.chain(values).enumerate().map(|(n, entry)| entry.renamed(&[n as u8])).collect()

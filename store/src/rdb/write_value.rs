@@ -24,6 +24,7 @@ pub(super) fn tag_of(entry: &Entry) -> u8 {
             tag::SORTED_SET_LISTPACK
         }
         Some(Value::SortedSet(_)) => tag::SORTED_SET_2,
+        Some(Value::Stream(_)) => tag::STREAM_2,
     }
 }
 
@@ -35,6 +36,7 @@ pub(super) fn write_contents(output: &mut Output<impl Write>, entry: &Entry) -> 
         Contents::Value(Value::Set(set)) => write_set(output, set),
         Contents::Value(Value::Hash(hash)) => write_hash(output, hash),
         Contents::Value(Value::SortedSet(set)) => write_sorted_set(output, set),
+        Contents::Value(Value::Stream(stream)) => output.stream(stream),
     }
 }
 

@@ -17,7 +17,7 @@ struct Terms {
     increments: bool,
 }
 
-pub(super) fn zadd(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+pub(in crate::commands) fn zadd(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     let (mut terms, mut rest) = (Terms::default(), &args[2..]);
     // A score is told from an option by its first byte, far more cheaply than by its name.
     while let [option @ [b'A'..=b'Z' | b'a'..=b'z', ..], later @ ..] = rest {

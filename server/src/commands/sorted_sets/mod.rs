@@ -8,6 +8,7 @@ mod range;
 use picket_store::End;
 
 use self::combine::Operation;
+pub(super) use self::members::zadd;
 use self::range::By;
 use crate::command::keys::KeySpec;
 use crate::command::prelude::*;
@@ -24,7 +25,7 @@ pub(super) const FAMILY: Family = Family {
     group: "sorted-set",
     category: Categories::SORTEDSET,
     commands: &[
-        data("zadd", -4, members::zadd).is(&[Write, DenyOom, Fast]).keys(&[keys::at(1, Access::Update)])
+        data("zadd", -4, zadd).is(&[Write, DenyOom, Fast]).keys(&[keys::at(1, Access::Update)])
             .doc("key [NX | XX] [GT | LT] [CH] [INCR] score member [score member ...]", "Adds members, or changes their scores."),
         data("zincrby", 4, members::zincrby).is(&[Write, DenyOom, Fast]).keys(&[keys::at(1, Access::ReadUpdate)])
             .doc("key increment member", "Adds to a member's score."),
