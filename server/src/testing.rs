@@ -73,6 +73,19 @@ impl Rig {
     }
 }
 
+/// Checks that a page of the manual is what a table generates. `PICKET_UPDATE_DOCS=1` rewrites it.
+pub(crate) fn assert_page(name: &str, generated: &str) {
+    let path = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs").join(name);
+    if std::env::var_os("PICKET_UPDATE_DOCS").is_some() {
+        std::fs::write(&path, generated).unwrap();
+    }
+    let is_current = std::fs::read_to_string(&path).unwrap() == generated;
+    assert!(
+        is_current,
+        "docs/{name} is out of date: run PICKET_UPDATE_DOCS=1 cargo test -p picket-server"
+    );
+}
+
 /// Plays a transcript on a new engine.
 #[track_caller]
 pub(crate) fn play(transcript: &str) {

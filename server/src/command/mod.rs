@@ -4,6 +4,8 @@ pub(crate) mod args;
 mod call;
 mod error;
 pub(crate) mod keys;
+#[cfg(test)]
+mod reference;
 mod spec;
 mod table;
 

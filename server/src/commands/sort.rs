@@ -113,8 +113,10 @@ fn ordered(db: &mut Db<'_>, key: &[u8], request: &Request<'_>) -> Outcome<Vec<Ve
     let mut weighted = Vec::new();
     for element in elements {
         let weight = look_up(db, request.by.unwrap_or(b"#"), &element);
-        let number = |text: &[u8]| {
-            if text.is_empty() { Some(0.0) } else { parse_f64(text.trim_ascii_start()) }
+        // Redis reads a weight as a C string, which ends at a zero byte.
+        let number = |text: &[u8]| match text.split(|&byte| byte == 0).next() {
+            None | Some([]) => Some(0.0),
+            Some(text) => parse_f64(text.trim_ascii_start()),
         };
         weighted.push(match weight {
             _ if request.is_textual => (0.0, weight, element),

@@ -5,6 +5,8 @@ mod directives;
 mod file;
 mod foreign;
 #[cfg(test)]
+mod reference;
+#[cfg(test)]
 mod tests;
 mod values;
 
@@ -34,6 +36,8 @@ pub(crate) struct Directive {
     names: &'static [&'static str],
     default: &'static str,
     mutability: Mutability,
+    #[cfg(test)]
+    meaning: &'static str,
     set: fn(&mut Config, &[Word]) -> Parsed<()>,
     lines: fn(&Config) -> Vec<Vec<Word>>,
     show: fn(&Config) -> Word,
@@ -62,15 +66,17 @@ macro_rules! declare {
         }
 
         pub(super) static DIRECTIVES: &[super::Directive] = &[
-            $(super::declare!(@row [$($name),+], $default, $mutability, $codec, $field),)*
-            $(super::declare!(@row [$($tuning_name),+], $tuning_default, Live, $tuning_codec, tuning.$threshold),)*
+            $(super::declare!(@row [$($name),+], $default, concat!($($doc),+), $mutability, $codec, $field),)*
+            $(super::declare!(@row [$($tuning_name),+], $tuning_default, concat!($($tuning_doc),+), Live, $tuning_codec, tuning.$threshold),)*
         ];
     };
-    (@row $names:expr, $default:literal, $mutability:ident, $codec:expr, $($path:ident).+) => {
+    (@row $names:expr, $default:literal, $meaning:expr, $mutability:ident, $codec:expr, $($path:ident).+) => {
         super::Directive {
             names: &$names,
             default: $default,
             mutability: super::Mutability::$mutability,
+            #[cfg(test)]
+            meaning: $meaning,
             set: |config, words| super::assign(&$codec, &mut config.$($path).+, words),
             lines: |config| super::Codec::lines(&$codec, &config.$($path).+),
             show: |config| super::Codec::show(&$codec, &config.$($path).+),
