@@ -194,7 +194,7 @@ mod tests {
                 if sound == cut as u64 { Ending::Clean } else { Ending::Torn { sound } }
             );
             // A power cut can leave zeros or stale blocks where the last write should be.
-            for filler in [&[0; 600][..], b"\xfe\n*junk\r\n"] {
+            for filler in [&[0; 600][..], b"\xfe\n\xfe*junk\r\n\xfe"] {
                 let ending = ending(&[&log[..cut], filler].concat());
                 assert!(
                     matches!(ending, Ending::Torn { sound: found } if found >= sound),
