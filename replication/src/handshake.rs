@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use picket_resp::write_command;
 
+use crate::quorum::{Applicant, Offer};
 use crate::{Offset, Position, ReplicationId};
 
 /// What the replica logs in with.
@@ -28,6 +29,19 @@ pub struct Greeting {
     pub position: Option<Position>,
     /// Whether the other end is a replica that this request should promote, as `FAILOVER` does.
     pub hand_over: bool,
+    /// Who it is, which only a Picket master asks.
+    pub applicant: Option<Applicant>,
+}
+
+/// What a line from the master has settled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    /// Nothing yet.
+    Wait,
+    /// The introductions are over, with an offer if the master is Picket. To go on, send [`Handshake::request_stream`].
+    Introduced(Option<Offer>),
+    /// The master has answered that.
+    Decided(Outcome),
 }
 
 /// The master's decision.
@@ -61,6 +75,7 @@ enum Awaited {
     Auth,
     /// A `REPLCONF`, which an old master may refuse to no harm.
     Optional,
+    Offer,
     Psync,
 }
 
@@ -94,18 +109,17 @@ impl Handshake {
             send(Awaited::Optional, &[b"REPLCONF", b"ip-address", host.as_bytes()]);
         }
         send(Awaited::Optional, &[b"REPLCONF", b"capa", b"eof", b"capa", b"psync2"]);
+        if let Some(applicant) = greeting.applicant {
+            send(Awaited::Offer, &[b"REPLCONF", b"picket", applicant.to_string().as_bytes()]);
+        }
         Self { awaited, position: greeting.position, hand_over: greeting.hand_over }
     }
 
     /// Takes one line from the master, without its line end. May append a request to `out`.
-    pub fn handle_line(
-        &mut self,
-        line: &[u8],
-        out: &mut Vec<u8>,
-    ) -> Result<Option<Outcome>, HandshakeError> {
+    pub fn handle_line(&mut self, line: &[u8], out: &mut Vec<u8>) -> Result<Step, HandshakeError> {
         // A busy master sends empty lines to show that it is alive.
         let Some(awaited) = self.awaited.pop_front_if(|_| !line.is_empty()) else {
-            return Ok(None);
+            return Ok(Step::Wait);
         };
         let (text, is_error) = (String::from_utf8_lossy(line).into_owned(), line[0] != b'+');
         match awaited {
@@ -114,19 +128,29 @@ impl Handshake {
             Awaited::Ping if is_error && !text.starts_with("-NOPERM") => {
                 return Err(HandshakeError::Ping(text));
             }
-            Awaited::Psync => return self.decide(text, out).map(Some),
+            Awaited::Offer if !is_error => {
+                let offer =
+                    text[1..].parse().map_err(|()| HandshakeError::Unexpected(text.clone()))?;
+                return Ok(Step::Introduced(Some(offer)));
+            }
+            // Only a server that does not know the option is not Picket.
+            Awaited::Offer if !text.starts_with("-ERR") && !text.starts_with("-NOPERM") => {
+                return Err(HandshakeError::Refused(text));
+            }
+            Awaited::Psync => return self.decide(text, out).map(Step::Decided),
             _ => {}
         }
-        // A master refuses PSYNC while it has replies to send, so that request goes last and alone.
-        if self.awaited.is_empty() {
-            let (id, next_byte) = self.position.map_or(("?".into(), "-1".into()), |position| {
-                (position.id.to_string(), position.offset.next_byte().to_string())
-            });
-            let request = ["PSYNC", &id, &next_byte, "FAILOVER"];
-            write_command(out, &request[..3 + usize::from(self.hand_over)]);
-            self.awaited.push_back(Awaited::Psync);
-        }
-        Ok(None)
+        Ok(if self.awaited.is_empty() { Step::Introduced(None) } else { Step::Wait })
+    }
+
+    /// Appends `PSYNC`. It goes last and alone, since a master refuses it while it has replies to send.
+    pub fn request_stream(&mut self, out: &mut Vec<u8>) {
+        let (id, next_byte) = self.position.map_or(("?".into(), "-1".into()), |position| {
+            (position.id.to_string(), position.offset.next_byte().to_string())
+        });
+        let request = ["PSYNC", &id, &next_byte, "FAILOVER"];
+        write_command(out, &request[..3 + usize::from(self.hand_over)]);
+        self.awaited.push_back(Awaited::Psync);
     }
 
     fn decide(&self, line: String, out: &mut Vec<u8>) -> Result<Outcome, HandshakeError> {
@@ -162,8 +186,13 @@ mod tests {
     ) -> (String, Result<Option<Outcome>, HandshakeError>) {
         let mut out = Vec::new();
         let mut handshake = Handshake::begin(greeting, &mut out);
-        let outcome =
-            lines.iter().try_fold(None, |_, line| handshake.handle_line(line.as_bytes(), &mut out));
+        let outcome = lines.iter().try_fold(None, |_, line| {
+            match handshake.handle_line(line.as_bytes(), &mut out)? {
+                Step::Wait => Ok(None),
+                Step::Introduced(_) => Ok(None).inspect(|_| handshake.request_stream(&mut out)),
+                Step::Decided(outcome) => Ok(Some(outcome)),
+            }
+        });
         let text = String::from_utf8(out).unwrap();
         let words = text.lines().filter(|line| !line.starts_with(['*', '$']));
         (words.collect::<Vec<_>>().join(" "), outcome)

@@ -8,10 +8,11 @@ mod backlog;
 mod handshake;
 mod history;
 mod position;
+pub mod quorum;
 mod transfer;
 
 pub use backlog::Backlog;
-pub use handshake::{Credentials, Greeting, Handshake, HandshakeError, Outcome};
+pub use handshake::{Credentials, Greeting, Handshake, HandshakeError, Outcome, Step};
 pub use history::{History, Refusal};
 pub use position::{Offset, Position, ReplicationId};
 pub use transfer::{Framing, Transfer};

@@ -5,7 +5,7 @@ use std::sync::MutexGuard;
 use std::time::{Duration, Instant};
 
 use picket_daemon::net::{self, Stream};
-use picket_replication::{Handshake, HandshakeError, Outcome};
+use picket_replication::{Handshake, HandshakeError, Outcome, Step};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::LinkState;
@@ -148,7 +148,11 @@ impl Link {
                 return Ok(outcome);
             }
             wire.patience = Duration::from_secs(self.engine()?.config.repl_timeout.into());
-            outcome = handshake.handle_line(&wire.line().await?, &mut requests)?;
+            match handshake.handle_line(&wire.line().await?, &mut requests)? {
+                Step::Wait => {}
+                Step::Introduced(_) => handshake.request_stream(&mut requests),
+                Step::Decided(decided) => outcome = Some(decided),
+            }
         }
     }
 }

@@ -138,6 +138,7 @@ impl Engine {
             },
             host: config.replica_announce_ip.clone(),
             position: self.replication.position(),
+            applicant: None,
             hand_over: matches!(self.replication.failover, Some(Failover::HandingOver)),
         }
     }

@@ -1,0 +1,159 @@
+//! What two Picket servers tell each other before `PSYNC`.
+
+use std::fmt;
+use std::str::FromStr;
+
+use super::ids::{OrDash, Words};
+use super::{CharterId, Epoch, GroupId, NodeId, Rank};
+use crate::{History, Offset, Position, Refusal, ReplicationId};
+
+/// A would-be replica: `REPLCONF picket <this>`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Applicant {
+    /// Who it is.
+    pub node: NodeId,
+    /// The highest epoch that it has accepted.
+    pub promise: Epoch,
+    /// Whether its durability is quorum and its priority lets it be promoted.
+    pub may_vote: bool,
+}
+
+impl fmt::Display for Applicant {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "picket-applicant-1 {} {} {}", self.node, self.promise, self.may_vote)
+    }
+}
+
+impl FromStr for Applicant {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let mut words = Words::of(text, "picket-applicant-1")?;
+        Ok(Self { node: words.next()?, promise: words.next()?, may_vote: words.next()? })
+    }
+}
+
+/// What a server is to those who would follow it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// It knows of no voters.
+    Plain,
+    /// It is the master of this epoch.
+    Leading(CharterId, Epoch),
+    /// It is a replica in a group with voters.
+    Relaying(CharterId, Rank),
+}
+
+/// The answer to an [`Applicant`]. The `PSYNC` that follows is refused if it no longer holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Offer {
+    /// The server's group.
+    pub group: Option<GroupId>,
+    /// Its place in that group.
+    pub standing: Standing,
+    /// The streams that its data continues.
+    pub history: History,
+    /// How far it has come.
+    pub offset: Offset,
+}
+
+impl Offer {
+    /// Whether following it would take back writes that a replica at `own` holds.
+    pub(super) fn rewinds(&self, own: Position) -> bool {
+        self.offset < own.offset
+            || matches!(self.history.admit(own, Offset(0)..=self.offset), Err(Refusal::Diverged(_)))
+    }
+}
+
+impl fmt::Display for Offer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let previous = self
+            .history
+            .previous
+            .unwrap_or(Position { id: ReplicationId::NONE, offset: Offset(0) });
+        write!(
+            f,
+            "picket-offer-1 {} {} {} {} {} ",
+            OrDash(&self.group),
+            self.history.id,
+            self.offset,
+            previous.id,
+            previous.offset
+        )?;
+        match self.standing {
+            Standing::Plain => write!(f, "plain"),
+            Standing::Leading(charter, epoch) => write!(f, "leading {charter} {epoch}"),
+            Standing::Relaying(charter, rank) => {
+                write!(f, "relaying {charter} {} {}", rank.epoch, rank.offset)
+            }
+        }
+    }
+}
+
+impl FromStr for Offer {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let position = |words: &mut Words<'_>| {
+            let id = ReplicationId::parse(words.next::<String>()?.as_bytes()).ok_or(())?;
+            Ok(Position { id, offset: Offset(words.next()?) })
+        };
+        let mut words = Words::of(text, "picket-offer-1")?;
+        let (group, current, previous) =
+            (words.optional()?, position(&mut words)?, position(&mut words)?);
+        let standing = match words.next::<String>()?.as_str() {
+            "plain" => Standing::Plain,
+            "leading" => Standing::Leading(words.next()?, words.next()?),
+            "relaying" => Standing::Relaying(
+                words.next()?,
+                Rank { epoch: words.next()?, offset: Offset(words.next()?) },
+            ),
+            _ => return Err(()),
+        };
+        let history = History {
+            id: current.id,
+            previous: (previous.id != ReplicationId::NONE).then_some(previous),
+        };
+        Ok(Self { group, standing, history, offset: current.offset })
+    }
+}
+
+/// Who last told a replica whom to follow. It holds until the link first comes up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Consent {
+    /// Nobody, lately: the replica is reconnecting, or starting from its config.
+    None,
+    /// A Picket sentinel, which may have chosen a master that has less.
+    Sentinel,
+    /// An operator, who may even move it to another group.
+    Operator,
+}
+
+/// Why a replica will not follow a server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[expect(missing_docs, reason = "each variant's message describes it")]
+pub enum Objection {
+    #[error("it belongs to another group")]
+    OtherGroup,
+    #[error("it has come back empty, or without writes that we hold")]
+    Rewound,
+    #[error("it is not one of the servers that vote with us")]
+    NoVoters,
+    #[error("its epoch is older than the one that we have promised")]
+    StaleEpoch,
+    #[error("it is a replica that has less than we do")]
+    Behind,
+}
+
+impl Objection {
+    /// The word that `INFO` uses.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::OtherGroup => "other-group",
+            Self::Rewound => "rewound",
+            Self::NoVoters => "no-voters",
+            Self::StaleEpoch => "stale-epoch",
+            Self::Behind => "behind",
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! What a master tells its replicas about the group, through the stream.
+
+use std::fmt;
+use std::str::FromStr;
+
+use super::ids::{OrDash, Words};
+use super::{CharterId, Epoch, GroupId, NodeId};
+
+/// The most voters that a roster may name.
+pub(super) const MAX_VOTERS: usize = 16;
+
+/// The servers whose acknowledgements count.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Electorate {
+    /// The period of quorum durability that they belong to.
+    pub charter: CharterId,
+    /// Never empty, and no id is there twice.
+    pub voters: Vec<NodeId>,
+}
+
+impl fmt::Display for Electorate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.charter.fmt(f)?;
+        self.voters.iter().try_for_each(|voter| write!(f, ",{voter}"))
+    }
+}
+
+impl FromStr for Electorate {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let (charter, voters) = text.split_once(',').ok_or(())?;
+        let voters = voters
+            .split(',')
+            .take(MAX_VOTERS + 1)
+            .map(str::parse)
+            .collect::<Result<Vec<NodeId>, _>>()?;
+        let has_repeats =
+            voters.iter().enumerate().any(|(index, voter)| voters[..index].contains(voter));
+        if has_repeats || voters.len() > MAX_VOTERS {
+            Err(())
+        } else {
+            Ok(Self { charter: charter.parse()?, voters })
+        }
+    }
+}
+
+/// A master's marker, and each later change of voters.
+///
+/// Its text travels as the argument of a `PING`, which any replica ignores, and is saved with
+/// snapshots and in the log: `picket-roster-1 <group> <epoch> <charter,voter,... or ->`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Roster {
+    /// The group.
+    pub group: GroupId,
+    /// The epoch of the master that appended it.
+    pub epoch: Epoch,
+    /// Absent unless durability is quorum.
+    pub electorate: Option<Electorate>,
+}
+
+impl fmt::Display for Roster {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "picket-roster-1 {} {} {}", self.group, self.epoch, OrDash(&self.electorate))
+    }
+}
+
+impl FromStr for Roster {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let mut words = Words::of(text, "picket-roster-1")?;
+        Ok(Self { group: words.next()?, epoch: words.next()?, electorate: words.optional()? })
+    }
+}
