@@ -7,13 +7,13 @@ use crate::replication::{converge, master, replica_of, syncs};
 use crate::support::shell::Shell;
 use crate::support::*;
 
-fn increment(node: &Node) -> PathBuf {
+pub(crate) fn increment(node: &Node) -> PathBuf {
     let folder =
         fs::read_dir(node.dir().join("appendonlydir")).unwrap().map(|entry| entry.unwrap().path());
     folder.filter(|path| path.to_string_lossy().ends_with(".incr.aof")).max().unwrap()
 }
 
-fn await_snapshots(node: &Node) {
+pub(crate) fn await_snapshots(node: &Node) {
     let fields = ["rdb_bgsave_in_progress", "aof_rewrite_in_progress", "aof_rewrite_scheduled"];
     eventually("snapshots to end", || {
         node.info().is_ok_and(|info| fields.iter().all(|field| info.int(field) == Some(0)))
@@ -151,4 +151,45 @@ fn a_log_that_was_edited_is_not_taken_for_its_old_history() {
     master.start().unwrap();
     converge(&master, &[&replica]);
     assert_eq!(replica.ask("GET precious"), "1");
+}
+
+#[test]
+fn a_replica_claims_nothing_as_synced_on_the_strength_of_its_former_master() {
+    let (former, next) = (master(""), master(""));
+    let replica = replica_of(&former, "appendonly yes\nappendfsync always");
+    converge(&former, &[&replica]);
+    let mut writer = former.client().unwrap();
+    writer.ask(["SET", "far", &"x".repeat(10_000)]);
+    writer.exchange("WAITAOF 0 1 0\r\n", "*2\r\n:0\r\n:1\r\n");
+    replica.ask("CONFIG SET appendfsync no");
+    replica.ask(format!("REPLICAOF 127.0.0.1 {}", next.port()));
+    converge(&next, &[&replica]);
+    next.client()
+        .unwrap()
+        .exchange("SET k v\r\nWAIT 1 0\r\nWAITAOF 0 1 1\r\n", "+OK\r\n:1\r\n*2\r\n:0\r\n:0\r\n");
+}
+
+#[test]
+fn a_replica_that_missed_a_flush_does_not_continue_from_the_file_that_it_saved() {
+    let mut master = master("save 3600 1\nrepl-ping-replica-period 1000");
+    let mut replica = replica_of(&master, "appendonly yes");
+    master.ask("SET k v");
+    converge(&master, &[&replica]);
+    replica.kill();
+    master.ask("FLUSHALL");
+    master.restart().unwrap();
+    replica.start().unwrap();
+    converge(&master, &[&replica]);
+}
+
+#[test]
+fn replaying_a_flush_saves_no_empty_file_to_be_loaded_next_time() {
+    let mut node = master("appendonly yes");
+    node.client().unwrap().exchange("FLUSHALL\r\nSET k v\r\n", "+OK\r\n+OK\r\n");
+    let config = fs::read_to_string(node.config_path()).unwrap();
+    fs::write(node.config_path(), format!("{config}\nappendonly no\nsave 3600 1")).unwrap();
+    for _ in 0..2 {
+        node.restart().unwrap();
+        assert_eq!(node.ask("GET k"), "v");
+    }
 }

@@ -151,3 +151,13 @@ fn writes_during_a_full_sync_spill_to_disk_and_never_restart_it() {
     converge(&master, &[&replica]);
     assert_eq!(syncs(&master), (1, 0));
 }
+
+#[test]
+fn a_new_timeout_applies_to_a_handshake_that_is_already_stuck() {
+    let mut frozen = master("");
+    frozen.stop().unwrap();
+    let replica = replica_of(&frozen, "repl-timeout 1000");
+    eventually("a handshake", || replica.ask("ROLE").items()[3] == "handshake");
+    replica.ask("CONFIG SET repl-timeout 1");
+    eventually("a timeout", || replica.log().contains("Timeout connecting to the MASTER"));
+}

@@ -49,8 +49,8 @@ fn flushall(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     let all: Vec<_> = engine.keyspace.indexes().collect();
     flush(session, args, &all, is_async);
     // Otherwise a restart would bring the keys back. A failure is logged.
-    if !session.engine.config.save.is_empty() {
-        _ = session.engine.save();
+    if !session.engine.config.save.is_empty() && !session.engine.persistence.is_replaying {
+        _ = session.engine.save_within_write();
     }
     Ok(())
 }

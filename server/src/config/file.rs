@@ -26,7 +26,7 @@ impl Config {
     pub(crate) fn load(invocation: Invocation) -> Result<(Self, Source), ConfigError> {
         let mut source = Source { file: invocation.file, ..Source::default() };
         let (mut config, mut save_rules) = (Self::default(), Vec::new());
-        for directive in invocation.directives {
+        for mut directive in invocation.directives {
             if directive.name == "user" {
                 source.users.push(directive);
                 continue;
@@ -40,8 +40,11 @@ impl Config {
             }
             let setting =
                 Setting::find(directive.name.as_bytes()).ok_or_else(|| unknown(&directive))?;
-            if directive.args.is_empty() {
-                return Err(directive.error(WRONG_COUNT));
+            match directive.name.as_str() {
+                _ if !directive.args.is_empty() => {}
+                // An unquoted empty variable leaves `save` bare, which Redis takes for `save ""`.
+                "save" => directive.args.push(Vec::new()),
+                _ => return Err(directive.error(WRONG_COUNT)),
             }
             setting.set(&mut config, &directive.args).map_err(|error| directive.error(error))?;
             // `save` lines add up, and an empty one clears those before it.

@@ -80,3 +80,9 @@ fn a_rewritten_file_gives_the_same_settings_despite_its_includes() {
     }
     assert!(fs::read_to_string(&main).unwrap().starts_with("# mine\nreplica-priority 3\n"));
 }
+
+#[test]
+fn save_alone_may_be_bare() {
+    assert_eq!(load_text("save 1 1\nsave").unwrap().0.save.len(), 0);
+    assert_eq!(load_text("port").err().unwrap(), "file:1: port: wrong number of arguments");
+}

@@ -11,7 +11,7 @@ use picket_store::rdb::{Header, Writer};
 use super::Purpose;
 use crate::engine::Engine;
 
-/// How long a failed background save is left before the rules try again.
+/// How long a failed background save is left before it is tried again.
 const RETRY_SECONDS: u32 = 5;
 const SYNC_EVERY: usize = 32 << 20;
 
@@ -67,9 +67,9 @@ impl Engine {
     }
 
     /// Writes all data to a file, holding up everything else.
-    pub(super) fn write_rdb(&self, path: &std::path::Path) -> io::Result<()> {
+    pub(super) fn write_rdb(&self, path: &std::path::Path, header: Header) -> io::Result<()> {
         let replacement = Replacement::create(path)?;
-        let mut writer = Writer::new(SyncingFile::new(replacement.file()), self.rdb_header())?;
+        let mut writer = Writer::new(SyncingFile::new(replacement.file()), header)?;
         writer.keyspace(&self.keyspace)?;
         writer.finish()?;
         replacement.commit()
@@ -77,8 +77,19 @@ impl Engine {
 
     /// Saves in the foreground. No background save may be running.
     pub(crate) fn save(&mut self) -> io::Result<()> {
+        self.save_with(self.rdb_header())
+    }
+
+    /// Saves data that is ahead of the stream, and so must not claim a place in it.
+    pub(crate) fn save_within_write(&mut self) -> io::Result<()> {
+        let mut header = self.rdb_header();
+        header.aux.retain(|(name, _)| !name.starts_with("repl-"));
+        self.save_with(header)
+    }
+
+    fn save_with(&mut self, header: Header) -> io::Result<()> {
         let path = self.config.rdb_path();
-        self.write_rdb(&path)
+        self.write_rdb(&path, header)
             .inspect_err(|error| tracing::warn!("Failed saving {}: {error}", path.display()))?;
         tracing::info!("DB saved on disk");
         let writes = self.keyspace.journal().writes();
@@ -109,8 +120,9 @@ impl Engine {
     }
 
     pub(super) fn is_save_due(&mut self) -> bool {
-        if self.persistence.failed_at.is_some_and(|at| !self.clock.exceeds(at, RETRY_SECONDS)) {
-            return false;
+        // Writes may be refused until a save succeeds, so no rule can be left to count them.
+        if let Some(at) = self.persistence.failed_at {
+            return !self.config.save.is_empty() && self.clock.exceeds(at, RETRY_SECONDS);
         }
         let changes = self.unsaved_writes();
         let seconds = self.clock.now.since(self.persistence.last_save) as u64 / 1000;

@@ -28,6 +28,8 @@ pub(super) enum LinkError {
     Handshake(#[from] HandshakeError),
     #[error("Failed trying to load the MASTER synchronization DB: {0}")]
     Load(String),
+    #[error("Not connecting to the MASTER until the AOF can be written")]
+    LogOverfull,
     #[error("another master was chosen")]
     Superseded,
 }
@@ -42,7 +44,7 @@ pub(super) struct Wire {
     pub(super) stream: Stream,
     pub(super) input: Vec<u8>,
     pub(super) last_sent: Instant,
-    patience: Duration,
+    engine: Shared,
 }
 
 impl Link {
@@ -112,26 +114,28 @@ impl Link {
     }
 
     async fn connect(&self) -> Result<Wire, LinkError> {
-        let seconds = |count: u32| Duration::from_secs(count.into());
-        let (source, tls, patience, keep_alive) = {
+        let (source, tls, keep_alive) = {
             let mut engine = self.engine()?;
+            if engine.is_log_overfull() {
+                return Err(LinkError::LogOverfull);
+            }
             engine.set_link_state(LinkState::Connecting);
             let config = &engine.config;
             let tls = engine.tls.clone().filter(|_| config.tls.replication);
-            (
-                config.bind_source_addr,
-                tls,
-                seconds(config.repl_timeout),
-                seconds(config.tcp_keepalive),
-            )
+            (config.bind_source_addr, tls, Duration::from_secs(config.tcp_keepalive.into()))
         };
         let connecting = net::connect(&self.address.host, self.address.port, source);
-        let stream = match (within(patience, connecting).await?, tls) {
-            (stream, Some(tls)) => within(patience, tls.connect(stream)).await?,
+        let stream = match (within(&self.engine, connecting).await?, tls) {
+            (stream, Some(tls)) => within(&self.engine, tls.connect(stream)).await?,
             (stream, None) => Stream::Tcp(stream),
         };
         stream.keep_alive(keep_alive)?;
-        Ok(Wire { stream, input: Vec::new(), last_sent: Instant::now(), patience })
+        Ok(Wire {
+            stream,
+            input: Vec::new(),
+            last_sent: Instant::now(),
+            engine: self.engine.clone(),
+        })
     }
 
     async fn shake_hands(&self, wire: &mut Wire) -> Result<Outcome, LinkError> {
@@ -147,7 +151,6 @@ impl Link {
             if let Some(outcome) = outcome {
                 return Ok(outcome);
             }
-            wire.patience = Duration::from_secs(self.engine()?.config.repl_timeout.into());
             match handshake.handle_line(&wire.line().await?, &mut requests)? {
                 Step::Wait => {}
                 Step::Introduced(_) => handshake.request_stream(&mut requests),
@@ -160,14 +163,14 @@ impl Link {
 impl Wire {
     pub(super) async fn send(&mut self, bytes: &[u8]) -> Result<(), LinkError> {
         self.last_sent = Instant::now();
-        within(self.patience, self.stream.write_all(bytes)).await?;
-        within(self.patience, self.stream.flush()).await
+        within(&self.engine, self.stream.write_all(bytes)).await?;
+        within(&self.engine, self.stream.flush()).await
     }
 
     /// Appends to `input`, and returns by how much.
     pub(super) async fn read(&mut self) -> Result<usize, LinkError> {
         self.input.reserve(128 * 1024);
-        match within(self.patience, self.stream.read_buf(&mut self.input)).await? {
+        match within(&self.engine, self.stream.read_buf(&mut self.input)).await? {
             0 => Err(io::Error::other("the master closed the connection").into()),
             count => Ok(count),
         }
@@ -188,9 +191,18 @@ impl Wire {
     }
 }
 
+/// Awaits `io` for `repl-timeout`, which an operator may change meanwhile.
 async fn within<T>(
-    patience: Duration,
+    engine: &Shared,
     io: impl Future<Output = io::Result<T>>,
 ) -> Result<T, LinkError> {
-    Ok(tokio::time::timeout(patience, io).await.map_err(|_| LinkError::Timeout)??)
+    let (mut io, started) = (std::pin::pin!(io), Instant::now());
+    loop {
+        if let Ok(done) = tokio::time::timeout(Duration::from_secs(1), &mut io).await {
+            return Ok(done?);
+        }
+        if started.elapsed().as_secs() >= engine.lock().config.repl_timeout.into() {
+            return Err(LinkError::Timeout);
+        }
+    }
 }

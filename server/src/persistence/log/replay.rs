@@ -188,9 +188,9 @@ impl Replay<'_> {
         let ending = loop {
             match reader.fill().map_err(unreadable)? {
                 Some(ending) => break ending,
-                None => self
-                    .apply_batch(&mut reader)
-                    .map_err(|problem| format!("{problem} reading the append only file {name}"))?,
+                None => self.apply_batch(&mut reader).map_err(|(problem, place)| {
+                    format!("{problem} reading the append only file {name}, at offset {place}")
+                })?,
             }
         };
         let advice = format!("'picket check --repair {name}' makes a copy that ends before it");
@@ -230,7 +230,8 @@ impl Replay<'_> {
         Ok(size)
     }
 
-    fn apply_batch(&mut self, reader: &mut Reader<File>) -> Result<(), String> {
+    /// An error comes with its place in the file.
+    fn apply_batch(&mut self, reader: &mut Reader<File>) -> Result<(), (String, u64)> {
         let mut reply = Reply::default();
         let delay = self.entrance.enter(|engine| {
             let delay = key_delay(engine.config.key_load_delay);
@@ -240,7 +241,7 @@ impl Replay<'_> {
                     Some(wire) => {
                         engine
                             .replay(self.client, &record.request.args(), &mut reply)
-                            .map_err(|problem| format!("{problem}, at offset {}", record.place))?;
+                            .map_err(|problem| (problem, record.place))?;
                         // A transaction that is never finished changes nothing.
                         self.tracker
                             .note_command(wire, engine.clients[self.client].transaction.is_none());
@@ -257,7 +258,7 @@ impl Replay<'_> {
                 }
             }
             engine.end_batch();
-            Ok::<_, String>(delay)
+            Ok(delay)
         })?;
         delay.into_iter().for_each(std::thread::sleep);
         Ok(())

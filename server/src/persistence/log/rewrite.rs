@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use picket_daemon::files::Replacement;
+use picket_replication::Offset;
 
 use super::manifest::Part;
 use super::{Folder, Increment, Log, Manifest, Trouble};
@@ -139,7 +140,7 @@ impl Engine {
                 None => log.add_increment()?,
             }
             if !was_loaded {
-                self.write_rdb(&log.next_base_path()?)?;
+                self.write_rdb(&log.next_base_path()?, self.rdb_header())?;
                 return log.adopt_base();
             }
             // What was loaded may still be only in the kernel's cache.
@@ -274,6 +275,8 @@ impl Engine {
     /// Starts the log afresh from a snapshot that the master sent, which was written as `base`.
     /// Until the manifest changes, the old log still describes the old data.
     pub(crate) fn restart_log_from(&mut self, base: Option<Replacement>) -> io::Result<()> {
+        // An offset of the old history says nothing of the new one.
+        self.persistence.progress.synced_offset = Offset(0);
         let Some(old) = &self.persistence.log else { return Ok(()) };
         let mut log = Log::new(old.folder.clone(), old.manifest.clone(), self.clock.instant);
         // The log may have been switched on, or rewritten, since the transfer began.

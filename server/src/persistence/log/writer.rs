@@ -13,10 +13,13 @@ use picket_store::DbIndex;
 
 use super::trailer::Trailer;
 use super::{Bookmark, Log, Sequence, Trouble};
+use crate::client::Closing;
 use crate::config::Fsync;
 use crate::engine::{Engine, Shared};
 
 const KEPT_BUFFER: usize = 1 << 20;
+/// How much of its master's writes a replica holds for a log that fails.
+const MOST_UNWRITTEN: usize = 32 << 20;
 
 /// What will be durable once this file is synced.
 struct SyncPoint {
@@ -242,8 +245,17 @@ impl Engine {
         Some(cause)
     }
 
+    /// Whether a replica must take no more from its master until the log works again.
+    pub(crate) fn is_log_overfull(&self) -> bool {
+        self.established_log()
+            .is_some_and(|log| log.trouble.is_some() && log.pending.len() > MOST_UNWRITTEN)
+    }
+
     /// On each tick: tries a failed write again, and syncs if that is due.
     pub(crate) fn review_log(&mut self) {
+        if let Some(master) = self.master_client().filter(|_| self.is_log_overfull()) {
+            self.close_client(master, Closing::Now);
+        }
         let Some(log) = &self.persistence.log else { return };
         let is_due = match self.config.appendfsync {
             Fsync::Always => true,
