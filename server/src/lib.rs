@@ -13,6 +13,8 @@ mod command;
 mod commands;
 mod config;
 mod engine;
+#[doc(hidden)]
+pub mod fuzz;
 mod memory;
 mod net;
 mod persistence;

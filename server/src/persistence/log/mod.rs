@@ -23,7 +23,7 @@ pub(crate) use self::manifest::{Folder, Manifest};
 pub(crate) use self::reader::{Ending, Reader};
 pub(crate) use self::replay::{Entrance, replay};
 pub(crate) use self::rewrite::Rewrites;
-pub(crate) use self::trailer::Bookmark;
+pub(crate) use self::trailer::{Bookmark, Trailer};
 use crate::config::Config;
 
 /// Counts what is handed to the log, over the life of the process.

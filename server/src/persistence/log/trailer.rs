@@ -47,7 +47,7 @@ impl Trailer {
     }
 
     /// Reads an annotation's words, if they are a trailer's.
-    pub(super) fn parse(words: &[&[u8]], previous: Option<Bookmark>) -> Option<Self> {
+    pub(crate) fn parse(words: &[&[u8]], previous: Option<Bookmark>) -> Option<Self> {
         let (id, db) = match words {
             [b"#PICKET1", _, _, id, db] => {
                 (ReplicationId::parse(id)?, DbIndex(parse_u64(db)?.try_into().ok()?))
