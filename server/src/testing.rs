@@ -140,4 +140,7 @@ macro_rules! transcripts {
     )*};
 }
 
-transcripts!(connection expiry keys pubsub sets strings transactions);
+transcripts!(
+    bits_and_places blocking connection dump expiry extremes hashes keys lists pubsub sets
+    sorted_sets streams strings transactions
+);

@@ -2,16 +2,22 @@
 
 #![allow(clippy::unwrap_used, reason = "a helper that panics fails its test, as it should")]
 
+mod crashes;
 mod differential;
 mod drill_builtin;
 mod drill_command;
 mod drill_packet_loss;
+mod eviction;
 mod failover;
+mod full_disk;
 mod interop;
 mod launcher;
+mod migration;
+mod peer_files;
 mod persistence;
 mod replication;
 mod sentinel;
 mod server;
 pub mod support;
+mod topology;
 mod up;

@@ -7,10 +7,10 @@ use rand::RngExt;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
 
-pub(super) type Random = Xoshiro256PlusPlus;
+pub(crate) type Random = Xoshiro256PlusPlus;
 
 /// Commands whose replies follow from the data alone.
-pub(super) const DETERMINISTIC: &str = "
+pub(crate) const DETERMINISTIC: &str = "
     SET {string} {text} ?NX|XX ?GET ?KEEPTTL|PXAT,{future}|EXAT,{small}000000000
     GET|GETDEL|STRLEN|INCR|DECR {string}
     SETNX|GETSET|APPEND {string} {text}
@@ -109,13 +109,13 @@ pub(super) const DETERMINISTIC: &str = "
 ";
 
 /// The commands that Redis 7.0 lacks.
-pub(super) const FIELD_EXPIRY: &str = "
+pub(crate) const FIELD_EXPIRY: &str = "
     HPEXPIREAT {hash} {future}|{future}|1 ?NX|XX|GT|LT FIELDS 2 {text} {text}
     HPERSIST|HPEXPIRETIME|HEXPIRETIME {hash} FIELDS 2 {text} {text}
 ";
 
 /// Commands whose effects depend on time or chance, so that only replicas can be expected to agree.
-pub(super) const UNPREDICTABLE: &str = "
+pub(crate) const UNPREDICTABLE: &str = "
     SPOP {set} ?{small}
     SET {string} {text} EX|PX 100000000
     EXPIRE {key} 100000
@@ -179,7 +179,7 @@ fn expand(word: &str, random: &mut Random, out: &mut Vec<String>) {
     }
 }
 
-pub(super) fn command(grammar: &str, random: &mut Random) -> Vec<String> {
+pub(crate) fn command(grammar: &str, random: &mut Random) -> Vec<String> {
     let templates: Vec<_> = grammar.lines().filter(|line| !line.trim().is_empty()).collect();
     let mut words = Vec::new();
     for word in templates.choose(random).unwrap().split_whitespace() {

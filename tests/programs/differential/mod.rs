@@ -2,7 +2,7 @@
 //!
 //! `PICKET_SEED` picks another sequence, and `PICKET_COMMANDS` its length.
 
-mod grammar;
+pub(crate) mod grammar;
 
 use rand::SeedableRng;
 
@@ -18,7 +18,7 @@ const CONFIG: &str = "save ''\nrepl-diskless-sync-delay 0\nenable-debug-command 
 const UNORDERED: [&str; 9] =
     ["HGETALL", "HKEYS", "HVALS", "SMEMBERS", "SINTER", "SUNION", "SDIFF", "KEYS", "GEOSEARCH"];
 
-fn setting(name: &str, default: u64) -> u64 {
+pub(crate) fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
 

@@ -1,0 +1,94 @@
+//! `maxmemory`, under each policy.
+
+use std::ops::Range;
+
+use crate::replication::master;
+use crate::support::*;
+
+/// Large enough that the keys dwarf what the allocator's caches make the count waver by.
+const VALUE_SIZE: usize = 20_000;
+
+fn set(client: &mut Client, prefix: &str, numbers: Range<u32>, options: &str) -> Vec<Reply> {
+    let fill = |number| {
+        let key = format!("{prefix}:{number}");
+        let reply = client.ask(format!("SETRANGE {key} {VALUE_SIZE} x"));
+        if !options.is_empty() {
+            client.ask(format!("EXPIRE {key} {options}"));
+        }
+        reply
+    };
+    numbers.map(fill).collect()
+}
+
+fn count(client: &mut Client, prefix: &str) -> usize {
+    client.ask(format!("KEYS {prefix}:*")).items().len()
+}
+
+fn is_out_of_memory(reply: &Reply) -> bool {
+    reply.as_error().is_some_and(|error| error.starts_with("OOM"))
+}
+
+/// Holds 200 keys of each of three kinds, then makes room for 100 more. Returns how many of the
+/// lasting, the favoured (used last, used most and expiring last) and the other keys are left.
+fn survivors(policy: &str) -> [usize; 3] {
+    let node = master(&format!(
+        "maxmemory-policy {policy}\nmaxmemory-samples 20\nmaxmemory-eviction-tenacity 100\nlfu-decay-time 0\nlfu-log-factor 0"
+    ));
+    let mut client = node.client().unwrap();
+    set(&mut client, "lasting", 0..200, "");
+    set(&mut client, "favoured", 0..200, "900000");
+    set(&mut client, "other", 0..200, "1000");
+    if policy.ends_with("lru") {
+        eventually("keys to be idle", || {
+            client.ask("OBJECT IDLETIME other:199").as_int() > Some(1)
+        });
+    }
+    client.pipeline((0..600).map(|number| format!("STRLEN favoured:{}", number % 200))).unwrap();
+    let limit = client.info().unwrap().int("used_memory").unwrap();
+    client.require(format!("CONFIG SET maxmemory {limit}")).unwrap();
+    let is_refused = set(&mut client, "new", 0..100, "").iter().any(is_out_of_memory);
+    assert_eq!(is_refused, policy == "noeviction", "{policy}");
+    let left = ["lasting", "favoured", "other"].map(|prefix| count(&mut client, prefix));
+    let info = client.info().unwrap();
+    assert!(info.int("used_memory").unwrap() < limit + 500_000, "{policy}");
+    if !is_refused {
+        let evicted = info.int("evicted_keys").unwrap();
+        assert!((70..150).contains(&evicted), "{policy} evicted {evicted}");
+    }
+    left
+}
+
+#[test]
+fn without_eviction_writes_are_refused() {
+    assert_eq!(survivors("noeviction"), [200; 3]);
+}
+
+#[test]
+fn volatile_policies_spare_keys_without_an_expiry() {
+    for policy in ["volatile-lru", "volatile-lfu", "volatile-ttl"] {
+        let left = survivors(policy);
+        assert!(matches!(left, [200, 190..=200, ..150]), "{policy}: {left:?}");
+    }
+    let left = survivors("volatile-random");
+    assert!(matches!(left, [200, ..190, ..190]), "{left:?}");
+}
+
+#[test]
+fn allkeys_policies_take_any_key() {
+    for policy in ["allkeys-lru", "allkeys-lfu"] {
+        let left = survivors(policy);
+        assert!(matches!(left, [..200, 190..=200, _]), "{policy}: {left:?}");
+    }
+    let left = survivors("allkeys-random");
+    assert!(matches!(left, [..198, ..198, ..198]), "{left:?}");
+}
+
+#[test]
+fn a_volatile_policy_with_nothing_to_evict_refuses_writes_but_not_deletions() {
+    let node = master("maxmemory-policy volatile-lru");
+    let mut client = node.client().unwrap();
+    set(&mut client, "lasting", 0..1, "");
+    client.require("CONFIG SET maxmemory 1").unwrap();
+    assert!(is_out_of_memory(&client.ask("SET k v")));
+    assert_eq!(client.ask("DEL lasting:0"), 1);
+}
