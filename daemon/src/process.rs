@@ -1,5 +1,7 @@
 //! The daemon as a process: detaching, its pid file, signals and resources.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -8,6 +10,7 @@ use std::{env, fs, io};
 
 use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage, setrlimit};
 use nix::sys::time::{TimeVal, TimeValLike};
+use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// Holds the id of the process that started its own detached copy.
@@ -100,6 +103,23 @@ impl Signals {
             _ = self.terminate.recv() => StopSignal::Terminate,
             _ = self.interrupt.recv() => StopSignal::Interrupt,
         }
+    }
+}
+
+/// Tells systemd of a change such as `READY=1`, if it started this process and is listening.
+pub fn notify_systemd(state: &str) {
+    let Some(socket) = env::var_os("NOTIFY_SOCKET") else { return };
+    let mut address = socket.into_vec();
+    // A leading `@` stands for the zero byte of an abstract address.
+    if let Some(first @ b'@') = address.first_mut() {
+        *first = 0;
+    }
+    let send = || {
+        let address = SockAddr::unix(OsString::from_vec(address))?;
+        Socket::new(Domain::UNIX, Type::DGRAM, None)?.send_to(state.as_bytes(), &address)
+    };
+    if let Err(error) = send() {
+        tracing::warn!("Cannot notify systemd: {error}");
     }
 }
 

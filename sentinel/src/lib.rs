@@ -89,7 +89,8 @@ fn run(args: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>> {
         syslog::enable(&config.syslog_ident, config.syslog_facility)?;
     }
     // Only now, so that the user sees a mistake in the configuration.
-    if config.daemonize {
+    let is_under_systemd = config.supervised && env::var_os("NOTIFY_SOCKET").is_some();
+    if config.daemonize && !is_under_systemd {
         let dir = env::current_dir()?;
         env::set_current_dir(started_in?)?;
         if process::daemonize()? == Detached::Parent {

@@ -57,12 +57,19 @@ pub(crate) async fn serve(setup: Setup) -> Result<(), Box<dyn Error>> {
         });
     }
     tracing::info!("Ready to accept connections");
+    let supervised = app.borrow().config.supervised;
+    if supervised {
+        process::notify_systemd("READY=1");
+    }
 
     let stop = app.borrow().stop.clone();
     tokio::select! {
         () = keep_time(&app) => {}
         signal = signals.next() => tracing::warn!("Received {signal}, shutting down"),
         () = stop.notified() => tracing::warn!("User requested shutdown"),
+    }
+    if supervised {
+        process::notify_systemd("STOPPING=1");
     }
     app.borrow_mut().shut_down();
     let settled = async {

@@ -53,7 +53,7 @@ pub(crate) fn run(
 
 impl World {
     fn endure(&mut self, handovers_only: bool) -> Result<(), Violation> {
-        self.run_until(1_000, Self::settled)?;
+        self.run_until(2_000, Self::settled)?;
         if handovers_only {
             self.hand_over_repeatedly()?;
         } else {

@@ -16,7 +16,7 @@ pub(crate) fn group(configure: impl FnOnce(&mut GroupSettings)) -> World {
     let mut world = World::new(0, 3, 3, settings);
     // So that the stories do not depend on random run ids.
     world.servers[1].priority = 10;
-    world.run_for(1_000).unwrap();
+    world.run_for(2_000).unwrap();
     assert_eq!(world.settled(), Ok(0));
     world.start_transcript();
     world
@@ -193,6 +193,51 @@ fn servers_left_following_each_other_get_a_master_again() {
     world.servers[0].priority = 0;
     world.assign(1, Some(0));
     assert_eq!(world.run_until(3_000, World::agreed_master).unwrap(), 1);
+}
+
+#[test]
+fn a_handover_from_a_silent_master_is_forced_once_the_master_counts_as_down() {
+    let mut world = group(|settings| settings.quorum = 4);
+    world.partition(&[Server(0)], true);
+    world.run_for(100).unwrap();
+    world.order_failover(0, Some(2), false);
+    world.run_for(800).unwrap();
+    assert_eq!(
+        (world.hosts[0].order_reply.clone(), world.hosts[0].master()),
+        (Some(Ok(())), Some(0))
+    );
+    world.run_for(300).unwrap();
+    assert_eq!(world.agreed_master(), Ok(2));
+}
+
+#[test]
+fn replicas_are_repointed_parallel_syncs_at_a_time() {
+    for (parallel_syncs, expected) in [(1, "sdsdsd"), (2, "ssdsdd"), (3, "sssddd")] {
+        let settings = GroupSettings {
+            down_after: 1_000,
+            parallel_syncs,
+            ..GroupSettings::new(2, &Tuning::default())
+        };
+        let mut world = World::new(0, 5, 3, settings);
+        world.run_until(2_000, World::settled).unwrap();
+        world.start_transcript();
+        world.kill(Server(0));
+        world.run_for(2_000).unwrap();
+        let step = |line: &str| {
+            [("reconf-sent", 's'), ("reconf-done", 'd')]
+                .into_iter()
+                .find(|(event, _)| line.contains(event))
+        };
+        assert_eq!(
+            world
+                .transcript()
+                .lines()
+                .filter_map(step)
+                .map(|(_, letter)| letter)
+                .collect::<String>(),
+            expected
+        );
+    }
 }
 
 #[test]

@@ -81,6 +81,20 @@ impl Rewrite {
         }
     }
 
+    /// Like [`set`](Self::set), but the setting can be set again. So a large file that changes often
+    /// need be parsed only once.
+    pub fn update(&mut self, setting: &str, lines: impl IntoIterator<Item = String>) {
+        let (mut places, end) =
+            (self.settings.get(setting).cloned().unwrap_or_default(), self.lines.len());
+        self.set(setting, lines);
+        places.extend(
+            (end..self.lines.len()).filter(|&place| self.lines[place].as_deref() != Some(HEADING)),
+        );
+        if !places.is_empty() {
+            self.settings.insert(setting.to_owned(), places);
+        }
+    }
+
     /// The new contents.
     pub fn to_bytes(&self) -> Vec<u8> {
         self.lines.iter().flatten().flat_map(|line| line.iter().chain(b"\n")).copied().collect()

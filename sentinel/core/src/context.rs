@@ -108,6 +108,12 @@ impl Context {
         self.rng.random_range(0..=up_to)
     }
 
+    /// A random moment of the `period` that ends now. Periodic work counts its first period from one,
+    /// so that a thousand groups that started together do not stay in step and hold up queries.
+    pub(crate) fn random_phase(&mut self, period: Millis) -> Time {
+        Time(self.now.0.saturating_sub(self.jitter(period.saturating_sub(1))))
+    }
+
     pub(crate) fn effect(&mut self, effect: Effect) {
         self.effects.push_back(effect);
     }

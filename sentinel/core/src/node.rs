@@ -283,10 +283,11 @@ impl Node {
         Some(News::Report { rebooted, previous_role_was_master })
     }
 
-    /// Asks for `INFO` once per `period`, one request at a time.
+    /// Asks for `INFO` at least once per `period`, one request at a time.
     pub(crate) fn poll(&mut self, cx: &mut Context, period: Millis) {
         if self.control.is_open() && !self.awaits_info() && cx.reached(self.info.sent_at + period) {
             self.send_info(cx);
+            self.info.sent_at = cx.random_phase(period / 4);
         }
     }
 
@@ -320,6 +321,11 @@ impl Node {
         let on_its_way =
             if self.control.is_open() { self.awaits_info() } else { !self.control.is_failing() };
         self.fresh_report().is_none() && self.down.is_none() && on_its_way
+    }
+
+    /// For how long its reports have shown no change.
+    pub(crate) fn steady_for(&self) -> Millis {
+        self.info.received_at.since(self.steady_since)
     }
 
     pub(crate) fn is_connected(&self) -> bool {

@@ -20,6 +20,8 @@ pub(crate) struct Peer {
     /// When it last closed an open connection of ours.
     pub(crate) dropped_at: Option<Time>,
     pub(crate) pulse: Pulse,
+    /// How long its latest answer about a master took, which includes any wait for its disk.
+    pub(crate) answer_time: Millis,
     /// How many groups it is a member of.
     pub(crate) groups: usize,
 }
@@ -71,13 +73,15 @@ impl Peer {
         id: SentinelId,
         reply: &Reply,
     ) -> Option<Response> {
-        match (self.link.handle_reply(cx.now)?.0, reply) {
+        let (expected, asked_at) = self.link.handle_reply(cx.now)?;
+        match (expected, reply) {
             (Expect::Pong, _) => {
                 self.pulse.handle_reply(cx, &mut self.link, reply);
             }
             // A sentinel too old to know `MYID` answers with an error, and is taken on trust.
             (Expect::Identity, Reply::Text(actual)) if actual != id.as_str() => self.displace(cx),
             (Expect::Opinion { group, round }, _) => {
+                self.answer_time = cx.now.since(asked_at);
                 return Some(Response {
                     group,
                     round,
@@ -121,6 +125,7 @@ impl Peers {
             link: Link::new(cx.now),
             dropped_at: None,
             pulse: Pulse::new(cx.now),
+            answer_time: 0,
             groups: 0,
         });
         peer.groups += 1;

@@ -46,17 +46,14 @@ impl Pulse {
             return;
         };
         self.refusing_since = None;
-        let due = match self.pinged {
-            Some((connection, at)) if connection == id => {
-                !self.in_flight && cx.reached(at + period)
-            }
-            _ => true,
+        let pinged_at = match self.pinged.filter(|&(connection, _)| connection == id) {
+            Some((_, at)) if self.in_flight || !cx.reached(at + period) => return,
+            Some(_) => cx.now,
+            None => cx.random_phase(period),
         };
-        if due {
-            link.send(cx, Command::Ping, Expect::Pong);
-            (self.pinged, self.in_flight) = (Some((id, cx.now)), true);
-            self.silent_since.get_or_insert(cx.now);
-        }
+        link.send(cx, Command::Ping, Expect::Pong);
+        (self.pinged, self.in_flight) = (Some((id, pinged_at)), true);
+        self.silent_since.get_or_insert(cx.now);
     }
 
     pub(crate) fn handle_reply(

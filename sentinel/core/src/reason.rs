@@ -128,6 +128,10 @@ pub enum Reason {
     Misdirected(Endpoint),
     #[error("{0} is another address of a server that is already known")]
     Duplicate(Endpoint),
+    #[error(
+        "a replica or sentinel gave a host name that does not resolve, or resolve-hostnames is off, so it is ignored"
+    )]
+    UnusableName,
     #[error("the group has its limit of {0} {1}, so further ones are ignored")]
     Full(usize, &'static str),
 }
@@ -148,6 +152,8 @@ pub enum Refusal {
     CannotPause(String),
     #[error("ERR The failover did not start: {0}")]
     Aborted(Reason),
+    #[error("ERR The target is not one of this master's replicas")]
+    NoSuchTarget,
     #[error("ERR No such replica or sentinel in this group")]
     NoSuchMember,
     #[error("ERR Only a replica or sentinel that is down can be forgotten")]

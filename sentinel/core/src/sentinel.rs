@@ -10,10 +10,12 @@ use crate::link::Owner;
 use crate::peer::Peers;
 use crate::store::Held;
 use crate::{
-    Answer, ConnectionId, Effect, EventKind, GroupState, Hello, Input, Millis, Opinion, Refusal,
-    SentinelId, Settings, State, Time,
+    Answer, ConnectionId, Effect, EventKind, GroupState, Hello, Input, Millis, Opinion, Reason,
+    Refusal, SentinelId, Settings, State, Time,
 };
 
+/// Where our own time starts: late enough that time zero means "long ago".
+const ORIGIN: Time = Time(1 << 40);
 /// We ask to be woken at least this often, so that a longer gap means that we were stalled.
 const HEARTBEAT: Millis = 100;
 /// After a stall too short for TILT, the time given to read what arrived during it.
@@ -46,14 +48,14 @@ impl Sentinel {
             state.groups.iter().map(|group| group.config_epoch.max(group.vote_epoch));
         let epoch = group_epochs.fold(state.epoch, Ord::max);
         let mut sentinel = Self {
-            cx: Context::new(state.id, epoch, settings, seed, now),
+            cx: Context::new(state.id, epoch, settings, seed, ORIGIN),
             peers: Peers::default(),
             groups: BTreeMap::new(),
             by_name: BTreeMap::new(),
             timers: BTreeSet::new(),
             unresolved_hellos: Vec::new(),
             clock: now,
-            ticked_at: now,
+            ticked_at: ORIGIN,
         };
         for group in state.groups {
             sentinel.insert_group(group);
@@ -257,9 +259,9 @@ impl Sentinel {
         };
         let hosts = [&hello.sender.host, &hello.master.host];
         if hosts.map(|host| self.cx.can_identify(host)) != [true; 2] {
-            if hosts.iter().any(|host| self.cx.names.is_looking_up(host))
-                && self.unresolved_hellos.len() < MAX_UNRESOLVED_HELLOS
-            {
+            if !hosts.iter().any(|host| self.cx.names.is_looking_up(host)) {
+                self.update(group, |group, cx, _| group.explain(cx, Reason::UnusableName));
+            } else if self.unresolved_hellos.len() < MAX_UNRESOLVED_HELLOS {
                 self.unresolved_hellos.push(hello);
             }
             return;
@@ -294,11 +296,18 @@ impl Sentinel {
                 group.report_move(cx, hello, peer.groups);
             }
         }
-        for (_, other) in
+        for (&id, other) in
             self.peers.by_id.iter_mut().filter(|(id, other)| **id != hello.id && !other.displaced)
         {
             if cx.names.same(&other.endpoint, &hello.sender) {
                 other.displace(cx);
+                if let Some(group) = self.groups.get(&group) {
+                    group.emit(
+                        cx,
+                        EventKind::PeerDisplaced,
+                        group.peer_label(cx, id, &hello.sender),
+                    );
+                }
             }
         }
     }

@@ -81,7 +81,8 @@ pub(crate) struct Store {
     stored: Revision,
     failed: Revision,
     retry_at: Time,
-    writing: Option<(Revision, Epoch)>,
+    writing: Option<(Revision, Epoch, Time)>,
+    last_duration: Millis,
     stored_epoch: Epoch,
     held: Vec<Held>,
 }
@@ -99,6 +100,11 @@ impl Store {
 
     pub(crate) fn stored_epoch(&self) -> Epoch {
         self.stored_epoch
+    }
+
+    /// How long a store takes, going by the last one and any in progress.
+    pub(crate) fn duration(&self, now: Time) -> Millis {
+        self.writing.map_or(0, |(.., began)| now.since(began)).max(self.last_duration)
     }
 
     pub(crate) fn durability(&self, revision: Revision) -> Durability {
@@ -124,14 +130,15 @@ impl Store {
         };
         let begin = needed && self.writing.is_none();
         if begin {
-            self.writing = Some((self.latest, epoch));
+            self.writing = Some((self.latest, epoch, now));
         }
         begin
     }
 
     /// Ends the store in progress, and releases the answers that waited for it.
     pub(crate) fn finish(&mut self, now: Time, succeeded: bool) -> Vec<(Ticket, Answer)> {
-        let Some((revision, epoch)) = self.writing.take() else { return Vec::new() };
+        let Some((revision, epoch, began)) = self.writing.take() else { return Vec::new() };
+        self.last_duration = now.since(began);
         if succeeded {
             (self.stored, self.stored_epoch) = (revision, epoch);
         } else {

@@ -49,7 +49,7 @@ fn failover(call: &mut Call<'_>) -> Outcome {
         words = match (&*lower(option), rest) {
             ("to", [host, port, rest @ ..]) if order.target.is_none() => {
                 let target =
-                    Endpoint::parse(&text(host), &text(port)).ok_or(Refusal::NoSuchMember)?;
+                    Endpoint::parse(&text(host), &text(port)).ok_or(Refusal::NoSuchTarget)?;
                 call.resolve(&target)?;
                 order.target = Some(target);
                 rest

@@ -16,7 +16,9 @@ use picket_sentinel_core::{Credentials, Secret, Settings};
 
 pub(crate) use self::group::{GroupOption, check_group_name};
 pub(crate) use self::options::Options;
-pub(crate) use self::state::{Entry, is_sentinel_option, key_of, parse_state, render};
+pub(crate) use self::state::{
+    Entry, is_sentinel_option, key_of, parse_state, render_group, render_own,
+};
 
 /// The directives of a data server. Redis accepts them in a sentinel.conf, and writes some there.
 const SERVER_DIRECTIVES: &str = include_str!("server-directives.txt");
@@ -44,6 +46,8 @@ pub(crate) struct Config {
     pub(crate) max_clients: usize,
     pub(crate) protected_mode: bool,
     pub(crate) daemonize: bool,
+    /// Whether to tell systemd when we are ready.
+    pub(crate) supervised: bool,
     pub(crate) pid_file: Option<PathBuf>,
     pub(crate) logfile: Option<PathBuf>,
     pub(crate) syslog: bool,
@@ -77,6 +81,7 @@ impl Default for Config {
             max_clients: 10_000,
             protected_mode: false,
             daemonize: false,
+            supervised: false,
             pid_file: None,
             logfile: None,
             syslog: false,
@@ -160,8 +165,13 @@ impl Config {
             }
             ("protected-mode", [word]) => self.protected_mode = value::boolean(word)?,
             ("daemonize", [word]) => self.daemonize = value::boolean(word)?,
-            ("supervised", [word]) if word.eq_ignore_ascii_case(b"no") => {}
-            ("supervised", [_]) => self.note_without_effect("supervised"),
+            ("supervised", [word]) if word.eq_ignore_ascii_case(b"upstart") => {
+                self.note_without_effect("supervised upstart")
+            }
+            ("supervised", [word]) => {
+                self.supervised =
+                    value::choice(word, &[("no", false), ("systemd", true), ("auto", true)])?
+            }
             ("pidfile", [word]) => self.pid_file = path(word)?,
             ("logfile", [word]) => self.logfile = path(word)?,
             ("syslog-enabled", [word]) => self.syslog = value::boolean(word)?,

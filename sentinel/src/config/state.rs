@@ -232,11 +232,12 @@ impl Entry {
     }
 }
 
-/// Every setting that a rewrite owns.
-pub(crate) fn render(state: &State, options: &Options) -> Vec<Entry> {
-    let words = |words: &[&dyn ToString]| -> Vec<Vec<u8>> {
-        words.iter().map(|word| word.to_string().into()).collect()
-    };
+fn words(words: &[&dyn ToString]) -> Vec<Vec<u8>> {
+    words.iter().map(|word| word.to_string().into()).collect()
+}
+
+/// The settings of the whole sentinel that a rewrite owns.
+pub(crate) fn render_own(state: &State, options: &Options) -> Vec<Entry> {
     let mut entries = vec![
         Entry::sentinel("myid", None, &[words(&[&state.id])], false),
         Entry::sentinel("current-epoch", None, &[words(&[&state.epoch])], false),
@@ -253,38 +254,30 @@ pub(crate) fn render(state: &State, options: &Options) -> Vec<Entry> {
     for name in &options.changed {
         entries.push(Entry::required(name, vec![format_line(name, &[options.get(name)])]));
     }
+    entries
+}
+
+/// Every setting of a group, `monitor` first.
+pub(crate) fn render_group(group: &GroupState) -> Vec<Entry> {
+    let entry = |option, values: &[_], is_default| {
+        Entry::sentinel(option, Some(&group.name), values, is_default)
+    };
+    let GroupState { master, settings, .. } = group;
+    let mut entries =
+        vec![entry("monitor", &[words(&[&master.host, &master.port, &settings.quorum])], false)];
     let defaults = GroupSettings::new(1, &Tuning::default());
-    let defaults: Vec<_> =
-        GroupOption::ALL.iter().map(|option| (option, (option.get)(&defaults))).collect();
-    for group in &state.groups {
-        let mut add = |option, values: &[_], is_default| {
-            entries.push(Entry::sentinel(option, Some(&group.name), values, is_default));
-        };
-        add(
-            "monitor",
-            &[words(&[&group.master.host, &group.master.port, &group.settings.quorum])],
-            false,
-        );
-        for (option, default) in &defaults[1..] {
-            let values = (option.get)(&group.settings);
-            add(option.name, &values, values == *default);
-        }
-        add("config-epoch", &[words(&[&group.config_epoch])], false);
-        add("leader-epoch", &[words(&[&group.vote_epoch])], false);
-        add(
-            "known-replica",
-            &group.replicas.iter().map(|at| words(&[&at.host, &at.port])).collect::<Vec<_>>(),
-            false,
-        );
-        add(
-            "known-sentinel",
-            &group
-                .peers
-                .iter()
-                .map(|(id, at)| words(&[&at.host, &at.port, id]))
-                .collect::<Vec<_>>(),
-            false,
-        );
+    for option in &GroupOption::ALL[1..] {
+        let values = (option.get)(settings);
+        entries.push(entry(option.name, &values, values == (option.get)(&defaults)));
     }
+    let replicas: Vec<_> = group.replicas.iter().map(|at| words(&[&at.host, &at.port])).collect();
+    let peers: Vec<_> =
+        group.peers.iter().map(|(id, at)| words(&[&at.host, &at.port, id])).collect();
+    entries.extend([
+        entry("config-epoch", &[words(&[&group.config_epoch])], false),
+        entry("leader-epoch", &[words(&[&group.vote_epoch])], false),
+        entry("known-replica", &replicas, false),
+        entry("known-sentinel", &peers, false),
+    ]);
     entries
 }

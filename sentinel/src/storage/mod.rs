@@ -11,9 +11,9 @@ use std::{fs, io};
 use nix::unistd::{AccessFlags, access};
 use picket_daemon::config::{ConfigError, Directive, Origin, Rewrite, format_line};
 use picket_daemon::{files, text};
-use picket_sentinel_core::{Epoch, HistoryId, State};
+use picket_sentinel_core::{Epoch, GroupState, HistoryId, State};
 
-use crate::config::{Config, Entry, Options, key_of, render};
+use crate::config::{Config, Entry, Options, key_of, render_group, render_own};
 
 /// Starts a line of ours that Redis, which refuses unknown directives, reads as a comment. The rest
 /// is a group, its config epoch, and its master's replication id as of that epoch.
@@ -41,6 +41,10 @@ pub(crate) struct Storage {
     carried: Vec<Entry>,
     histories: Vec<String>,
     last_complaint: Option<String>,
+    /// A vote waits for its store, so with many groups a store must not render or parse them all.
+    /// These are each group as last rendered, and the config file as last written.
+    groups: Vec<(GroupState, Vec<Entry>)>,
+    written: Option<(Vec<u8>, Rewrite)>,
 }
 
 impl Storage {
@@ -80,6 +84,8 @@ impl Storage {
                 carried,
                 histories,
                 last_complaint: None,
+                groups: Vec::new(),
+                written: None,
             },
             directives,
         ))
@@ -128,41 +134,55 @@ impl Storage {
 
     /// Returns why the config file was passed over, if it had to be.
     fn write(&mut self, snapshot: &Snapshot) -> io::Result<Option<io::Error>> {
-        let entries = self.entries(snapshot);
-        let histories: String = snapshot
-            .state
-            .groups
-            .iter()
-            .filter_map(|group| {
-                Some(format!(
-                    "{HISTORY_PREFIX}{} {} {}\n",
-                    group.name, group.config_epoch, group.history?
-                ))
-            })
-            .collect();
+        let own = self.own_entries(snapshot);
+        let changed = self.update_groups(&snapshot.state.groups);
+        let written = self.written.take();
+        let entries = || own.iter().chain(self.groups.iter().flat_map(|(_, entries)| entries));
+        let history = |group: &GroupState| {
+            Some(format!(
+                "{HISTORY_PREFIX}{} {} {}\n",
+                group.name, group.config_epoch, group.history?
+            ))
+        };
+        let histories: String = snapshot.state.groups.iter().filter_map(history).collect();
+
         let mut obstacle = None;
-        if let Some(path) = self.config_file.clone().filter(|_| !self.prefers_state_file) {
+        if let Some(path) = self.config_file.as_deref().filter(|_| !self.prefers_state_file) {
             // One that cannot even be read would not start us again, whatever the state file held.
-            let old = read_text(&path).map_err(|error| described("cannot read", &path, &error))?;
-            match rewrite(&path, &old, &entries, &histories) {
-                Ok(()) => {
-                    self.rebase(&entries);
+            let old = read(path).map_err(|error| described("cannot read", path, &error))?;
+            let outcome = check_writable(path).and_then(|()| {
+                let rewrite = match written.filter(|(bytes, _)| *bytes == old).zip(changed) {
+                    Some(((_, mut rewrite), changed)) => {
+                        apply(
+                            &mut rewrite,
+                            own.iter().chain(changed.iter().flat_map(|&at| &self.groups[at].1)),
+                        );
+                        rewrite
+                    }
+                    None => rewrite_whole(&old, entries())?,
+                };
+                let bytes = [&rewrite.to_bytes(), histories.as_bytes()].concat();
+                files::replace(path, &bytes).map(|()| (bytes, rewrite))
+            });
+            match outcome {
+                Ok(written) => {
+                    self.written = Some(written);
+                    let replaced: HashSet<&str> =
+                        own.iter().map(|entry| first_word(&entry.key)).collect();
+                    self.base.retain(|line| !replaced.contains(first_word(line)));
+                    self.base.extend(entries().flat_map(|entry| entry.lines.iter().cloned()));
                     return self.remove_state_file().map(|()| None);
                 }
                 Err(error) => obstacle = Some(error),
             }
         }
-        state_file::write(&self.state_file, &entries, &self.base, &histories)
+        state_file::write(&self.state_file, entries(), &self.base, &histories)
             .map_err(|error| described("cannot write the state to", &self.state_file, &error))?;
         Ok(obstacle)
     }
 
-    fn entries(&self, snapshot: &Snapshot) -> Vec<Entry> {
-        let mut entries = render(&snapshot.state, &snapshot.options);
-        entries.retain(|entry| {
-            !entry.is_default
-                || self.named.get(&entry.key).is_some_and(|&elsewhere| elsewhere || !entry.is_blank)
-        });
+    fn own_entries(&self, snapshot: &Snapshot) -> Vec<Entry> {
+        let mut entries = self.without_defaults(render_own(&snapshot.state, &snapshot.options));
         entries.extend(snapshot.users.clone().map(|lines| Entry::required("user", lines)));
         for carried in &self.carried {
             if !entries.iter().any(|entry| entry.key == carried.key) {
@@ -172,13 +192,32 @@ impl Storage {
         entries
     }
 
-    /// Notes that the config file now holds `entries`.
-    fn rebase(&mut self, entries: &[Entry]) {
-        let top_level: HashSet<&str> =
-            entries.iter().filter_map(|entry| entry.key.split(' ').next()).collect();
-        self.base
-            .retain(|line| !line.split(' ').next().is_some_and(|name| top_level.contains(name)));
-        self.base.extend(entries.iter().flat_map(|entry| entry.lines.iter().cloned()));
+    /// Renders the groups that changed, and returns their positions, unless some group is gone.
+    fn update_groups(&mut self, groups: &[GroupState]) -> Option<Vec<usize>> {
+        let mut earlier: HashMap<_, _> =
+            self.groups.drain(..).map(|known| (known.0.name.clone(), known)).collect();
+        let mut changed = Vec::new();
+        for (at, group) in groups.iter().enumerate() {
+            let current = earlier
+                .remove(&group.name)
+                .filter(|(known, _)| known == group)
+                .unwrap_or_else(|| {
+                    changed.push(at);
+                    (group.clone(), self.without_defaults(render_group(group)))
+                });
+            self.groups.push(current);
+        }
+        earlier.is_empty().then_some(changed)
+    }
+
+    /// A default is written only where the configuration already names the setting.
+    fn without_defaults(&self, mut entries: Vec<Entry>) -> Vec<Entry> {
+        for entry in entries.iter_mut().filter(|entry| entry.is_default) {
+            if !self.named.get(&entry.key).is_some_and(|&elsewhere| elsewhere || !entry.is_blank) {
+                entry.lines.clear();
+            }
+        }
+        entries
     }
 
     fn remove_state_file(&self) -> io::Result<()> {
@@ -190,40 +229,59 @@ impl Storage {
     }
 }
 
-fn rewrite(path: &Path, old: &[u8], entries: &[Entry], histories: &str) -> io::Result<()> {
-    // Replacing a file needs no permission on it, but a read-only file is meant to stay as it is.
-    if let Ok(metadata) = fs::metadata(path)
-        && (metadata.permissions().readonly() || access(path, AccessFlags::W_OK).is_err())
-    {
-        return Err(io::Error::other("it is read-only"));
+/// Replacing a file needs no permission on it, but a read-only file is meant to stay as it is.
+fn check_writable(path: &Path) -> io::Result<()> {
+    match fs::metadata(path) {
+        Ok(metadata)
+            if metadata.permissions().readonly() || access(path, AccessFlags::W_OK).is_err() =>
+        {
+            Err(io::Error::other("it is read-only"))
+        }
+        _ => Ok(()),
     }
+}
+
+fn rewrite_whole<'a>(
+    old: &[u8],
+    entries: impl Iterator<Item = &'a Entry> + Clone,
+) -> io::Result<Rewrite> {
+    let old = text::decode(old).map_err(io::Error::other)?;
     let kept = old
         .split_inclusive(|&byte| byte == b'\n')
         .filter(|line| !line.starts_with(HISTORY_PREFIX.as_bytes()));
     let mut rewrite =
         Rewrite::new(&kept.collect::<Vec<_>>().concat(), |words| key_of(&words[0], &words[1..]));
-    for entry in entries {
-        rewrite.set(&entry.key, entry.lines.iter().cloned());
-    }
-    let obsolete: Vec<String> =
-        rewrite.remaining().filter(|key| is_state(key)).map(str::to_owned).collect();
+    let current: HashSet<&str> = entries.clone().map(|entry| entry.key.as_str()).collect();
+    let obsolete: Vec<String> = rewrite
+        .remaining()
+        .filter(|key| is_state(key) && !current.contains(key))
+        .map(str::to_owned)
+        .collect();
     for key in obsolete {
         rewrite.set(&key, []);
     }
-    let new = [rewrite.to_bytes(), histories.into()].concat();
-    files::replace(path, &new)
+    apply(&mut rewrite, entries);
+    Ok(rewrite)
 }
 
-/// A file's text, or none if the file is gone.
-fn read_text(path: &Path) -> io::Result<Vec<u8>> {
+fn apply<'a>(rewrite: &mut Rewrite, entries: impl Iterator<Item = &'a Entry>) {
+    entries.for_each(|entry| rewrite.update(&entry.key, entry.lines.iter().cloned()));
+}
+
+fn first_word(line: &str) -> &str {
+    line.split_once(' ').map_or(line, |(word, _)| word)
+}
+
+/// A file that is gone is empty.
+fn read(path: &Path) -> io::Result<Vec<u8>> {
     match fs::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
-        read => text::decode(&read?).map_err(io::Error::other),
+        read => read,
     }
 }
 
 fn history_lines(path: &Path) -> Vec<String> {
-    let text = read_text(path).unwrap_or_default();
+    let text = read(path).ok().and_then(|bytes| text::decode(&bytes).ok()).unwrap_or_default();
     String::from_utf8_lossy(&text)
         .lines()
         .filter_map(|line| line.strip_prefix(HISTORY_PREFIX))

@@ -19,16 +19,16 @@ use crate::config::Entry;
 
 const VERSION: &str = "1";
 
-pub(super) fn write(
+pub(super) fn write<'a>(
     path: &Path,
-    entries: &[Entry],
+    entries: impl Iterator<Item = &'a Entry>,
     base: &[String],
     histories: &str,
 ) -> io::Result<()> {
     let mut text = format!(
         "# The state of a Picket sentinel. Edit its config file, not this one.\nversion {VERSION}\n"
     );
-    text.extend(entries.iter().flat_map(|entry| &entry.lines).flat_map(|line| [line, "\n"]));
+    text.extend(entries.flat_map(|entry| &entry.lines).flat_map(|line| [line, "\n"]));
     text.extend(base.iter().flat_map(|line| ["was ", line, "\n"]));
     text.push_str(histories);
     let replacement = Replacement::create(path)?;

@@ -102,6 +102,31 @@ fn a_rewrite_keeps_comments_and_order_and_does_not_grow() {
 }
 
 #[test]
+fn each_of_many_stores_in_one_run_is_whole_and_keeps_an_operators_edits() {
+    let files = Files::new(CONFIG, 0o644);
+    let (mut storage, mut snapshot) = files.load().unwrap();
+    let changes: [fn(&mut Snapshot); 6] = [
+        |_| {},
+        fail_over,
+        |snapshot| snapshot.state.groups[0].replicas.truncate(1),
+        |snapshot| snapshot.state.groups[0].replicas.extend([at("10.0.0.5:1"), at("10.0.0.6:1")]),
+        |snapshot| {
+            Arc::make_mut(&mut snapshot.state.groups[1].settings).credentials.password = None
+        },
+        |snapshot| drop(snapshot.state.groups.remove(0)),
+    ];
+    for change in changes {
+        change(&mut snapshot);
+        storage.save(&snapshot).unwrap();
+        assert_eq!(files.state(), snapshot.state);
+    }
+    let edited = format!("maxclients 7\n{}", fs::read_to_string(files.config()).unwrap());
+    files.write_config(&edited, 0o644);
+    storage.save(&snapshot).unwrap();
+    assert_eq!(fs::read_to_string(files.config()).unwrap(), edited);
+}
+
+#[test]
 fn a_group_from_an_included_file_keeps_its_changes() {
     let files = Files::new("", 0o644);
     let included = files.0.path().join("groups.conf");

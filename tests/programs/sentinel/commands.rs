@@ -57,7 +57,7 @@ fn every_command_describes_itself_and_survives_odd_arguments() {
                 .is_some_and(|summary| summary.ends_with('.')),
             "{name}"
         );
-        if matches!(name, "shutdown" | "client|pause" | "sentinel|remove") {
+        if matches!(name, "shutdown" | "quit" | "client|pause" | "sentinel|remove") {
             continue;
         }
         for odd in [&b"mymaster"[..], b"", b"-1", b"\xff\r\n", b"18446744073709551615"] {
@@ -68,12 +68,7 @@ fn every_command_describes_itself_and_survives_odd_arguments() {
                 client.send(words).unwrap();
             }
             client.send("QUIT").unwrap();
-            // `QUIT` itself leaves requests unread, which can turn the close into a reset.
-            assert!(
-                client.receive_until_closed().is_ok_and(|replies| replies.ends_with(b"+OK\r\n"))
-                    || name == "quit",
-                "{name}"
-            );
+            assert!(client.receive_until_closed().unwrap().ends_with(b"+OK\r\n"), "{name}");
         }
     }
     assert_eq!(master_field(&sentinel, "port"), master.number().to_string());

@@ -2,6 +2,10 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixDatagram;
+use std::process::Stdio;
+
+use picket_drill::launch::{Process, Workdir};
 
 use super::*;
 
@@ -90,4 +94,31 @@ fn a_directive_is_honoured_reported_or_refused() {
         .unwrap_err()
         .to_string();
     assert!(error.contains("cannot write the state to absent/state"), "{error}");
+}
+
+/// Debian's unit is of `Type=notify`, and passes `--supervised systemd`.
+#[test]
+fn systemd_hears_when_it_is_ready() {
+    let (dir, port) = (Workdir::new().unwrap(), Port::any().unwrap());
+    let systemd = UnixDatagram::bind(dir.path().join("notify")).unwrap();
+    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut command = Picket.sentinel().command();
+    command
+        .current_dir(dir.path())
+        .env("NOTIFY_SOCKET", dir.path().join("notify"))
+        .stdout(Stdio::null());
+    command.args([
+        "--sentinel",
+        "--bind",
+        "127.0.0.1",
+        "--port",
+        &port.number().to_string(),
+        "--supervised",
+        "systemd",
+    ]);
+    let _process = Process::spawn(&mut command).unwrap();
+    let mut message = [0; 16];
+    let length = systemd.recv(&mut message).unwrap();
+    assert_eq!(&message[..length], b"READY=1");
+    assert_eq!(Client::connect(port.addr()).unwrap().ask("PING"), "PONG");
 }

@@ -117,3 +117,18 @@ fn replies_and_errors_are_those_of_redis() {
         assert_eq!(ours, theirs, "{request}");
     }
 }
+
+#[test]
+#[ignore = "needs peers"]
+fn a_master_stuck_in_a_script_is_freed_through_its_renamed_command() {
+    let master = Node::server(&Redis70.server())
+        .config("busy-reply-threshold 10\nrename-command SCRIPT LUA")
+        .start()
+        .unwrap();
+    let config = format!(
+        "sentinel monitor mymaster 127.0.0.1 {} 2\nsentinel down-after-milliseconds mymaster 200\nsentinel rename-command mymaster SCRIPT LUA",
+        master.port()
+    );
+    let _sentinel = sentinel().config(config).start().unwrap();
+    assert_error(&master.ask(["EVAL", "while true do end", "0"]), "Script killed");
+}

@@ -66,11 +66,7 @@ impl Group {
 
     /// How many sentinels say that the master is down, given that we do.
     pub(super) fn agreeing(&self) -> usize {
-        1 + self
-            .seats
-            .iter()
-            .filter(|seat| seat.opinion.is_some_and(|(opinion, _)| opinion.down))
-            .count()
+        1 + self.seats.iter().filter(|seat| seat.says_down()).count()
     }
 
     fn count_opinions(&mut self, cx: &mut Context) {
@@ -103,7 +99,8 @@ impl Group {
     pub(super) fn ask_peers(&mut self, cx: &mut Context, peers: &mut Peers) {
         let canvassing = self.canvassing_in();
         let period = match self.master.down {
-            Some((since, _)) => (cx.now.since(since) / 2).max(10).min(cx.tuning.ask_period),
+            Some(_) if self.agreed_down.is_some() && canvassing.is_none() => cx.tuning.ask_period,
+            Some((since, _)) => cx.now.since(since).max(10).min(cx.tuning.ask_period),
             None if canvassing.is_some() => cx.tuning.ask_period,
             None => return,
         };

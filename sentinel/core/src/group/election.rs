@@ -15,6 +15,10 @@ use crate::{
 
 /// The head start that each reachable sentinel has on the next, in order of id.
 const STAGGER: Millis = 25;
+/// Added for one that agrees that the master is down, since it is about to stand.
+const STAGGER_IF_AGREEING: Millis = 75;
+/// Slowness stretches the waits of an election only this far: a disk may be stuck for good.
+const MAX_STEP: Millis = 1_000;
 /// How long an election may take at first. It doubles after every third in one outage, so that slow
 /// networks and disks get there too.
 const FIRST_PATIENCE: Millis = 500;
@@ -177,10 +181,10 @@ impl Group {
             }
             earliest = earliest.max(until);
         }
-        let mut rank = self.rank(cx, peers);
+        let mut wait = self.head_starts(cx, peers);
         if self.choose(cx, Terms::default()).is_err() && !self.can_restore_master() {
             // Stand all the same, though last and at Redis's pace: alerts rely on the abort event.
-            rank += self.seats.len() as u64 + 1;
+            wait += (self.seats.len() as u64 + 1) * (STAGGER + STAGGER_IF_AGREEING);
             let until = self
                 .campaign
                 .found_no_candidate
@@ -189,21 +193,32 @@ impl Group {
                 return Err((Reason::NoCandidate, until));
             }
         }
-        Ok(earliest + rank * STAGGER)
+        Ok(earliest + wait)
     }
 
     /// If the leader of a handover was lost after promoting its target, takes its place.
     fn maybe_finish_handover(&mut self, cx: &mut Context, peers: &Peers) {
         if let Some((leader, lost_at)) = self.lost_leader(cx, peers)
             && let Some(target) = self.promoted_replica()
-            && cx.reached(lost_at + self.rank(cx, peers) * STAGGER)
+            && cx.reached(lost_at + self.head_starts(cx, peers))
         {
             self.begin_failover(cx, Mandate::Finish { leader, target }, None);
         }
     }
 
-    fn rank(&self, cx: &Context, peers: &Peers) -> u64 {
-        self.seats.iter().filter(|seat| seat.id < cx.id && seat.is_reachable(peers)).count() as u64
+    /// The time that the sentinels ahead of us get in which to ask for our vote.
+    fn head_starts(&self, cx: &Context, peers: &Peers) -> Millis {
+        let stagger = STAGGER + 2 * self.step_time(cx, peers);
+        let ahead = self.seats.iter().filter(|seat| seat.id < cx.id && seat.is_reachable(peers));
+        ahead.map(|seat| stagger + if seat.says_down() { STAGGER_IF_AGREEING } else { 0 }).sum()
+    }
+
+    /// What it takes at present to store something and tell a peer. When many masters fail at once
+    /// that is far longer than usual, and fixed waits would have every sentinel stand against the rest.
+    fn step_time(&self, cx: &Context, peers: &Peers) -> Millis {
+        let reachable = self.seats.iter().filter(|seat| seat.is_reachable(peers));
+        let slowest_peer = reachable.map(|seat| peers.get(seat.id).answer_time).max().unwrap_or(0);
+        (cx.store.duration(cx.now) + slowest_peer).min(MAX_STEP)
     }
 
     /// The sentinel that we have left the failover to, and until when.
@@ -211,7 +226,7 @@ impl Group {
         let (leader, since) = self.campaign.deferring?;
         let extra =
             if self.promoted_replica().is_some() { TIME_TO_ANNOUNCE } else { TIME_TO_PROMOTE };
-        let until = since + self.patience(cx) + extra;
+        let until = since + self.patience(cx, peers) + extra;
         Some((leader, self.lost_leader(cx, peers).map_or(until, |(_, lost_at)| lost_at.min(until))))
     }
 
@@ -229,9 +244,10 @@ impl Group {
         Some((leader, lost_at.max(since + MIN_DEFERENCE)))
     }
 
-    pub(super) fn patience(&self, cx: &Context) -> Millis {
+    pub(super) fn patience(&self, cx: &Context, peers: &Peers) -> Millis {
         let doublings = (self.campaign.elections / 3).min(16);
-        (FIRST_PATIENCE << doublings).min(cx.tuning.election_timeout)
+        ((FIRST_PATIENCE << doublings) + 4 * self.step_time(cx, peers))
+            .min(cx.tuning.election_timeout)
     }
 
     fn votes_needed(&self, cx: &Context) -> usize {
@@ -275,9 +291,9 @@ impl Group {
     }
 
     /// Leaves the field to a likely winner, or else tries again shortly.
-    pub(super) fn concede(&mut self, cx: &mut Context, rival: Option<SentinelId>) {
+    pub(super) fn concede(&mut self, cx: &mut Context, peers: &Peers, rival: Option<SentinelId>) {
         self.campaign.deferring = rival.map(|rival| (rival, cx.now));
-        let spread = (STAGGER << self.campaign.elections.min(4)).max(self.patience(cx) / 2);
-        self.campaign.not_before = cx.now + cx.jitter(spread.min(FIRST_PATIENCE));
+        let spread = (self.patience(cx, peers) / 2).min(FIRST_PATIENCE);
+        self.campaign.not_before = cx.now + cx.jitter(spread);
     }
 }

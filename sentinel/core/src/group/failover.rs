@@ -32,7 +32,8 @@ pub(super) struct Failover {
     pub(super) epoch: Epoch,
     pub(super) mandate: Mandate,
     pub(super) stage: Stage,
-    started_at: Time,
+    /// When the replicas were asked for the reports that the choice is made from.
+    pub(super) polled_at: Time,
     pub(super) stage_since: Time,
     /// When we paused the master's writes.
     pub(super) paused_at: Option<Time>,
@@ -113,19 +114,24 @@ impl Group {
         self.explain(cx, reason);
         self.vote(cx, cx.id, epoch);
         // The reports come in while the votes do.
-        for node in &mut self.replicas {
-            node.refresh(cx);
-        }
-        let (started_at, stage_since) = (cx.now, cx.now);
+        let (polled_at, stage_since) = (self.poll_candidates(cx), cx.now);
         self.failover = Some(Failover {
             epoch,
             mandate,
             stage: Stage::Storing,
-            started_at,
+            polled_at,
             stage_since,
             paused_at: None,
             ticket,
         });
+    }
+
+    /// Returns the time.
+    pub(super) fn poll_candidates(&mut self, cx: &mut Context) -> Time {
+        for node in &mut self.replicas {
+            node.refresh(cx);
+        }
+        cx.now
     }
 
     pub(super) fn advance_failover(&mut self, cx: &mut Context, peers: &Peers) {
@@ -150,15 +156,29 @@ impl Group {
         if undecided && matches!(failover.mandate, Mandate::Quorum) && self.master.down.is_none() {
             return Step::Abort(EventKind::Abort, Reason::MasterReturned);
         }
+        let needs_master = match failover.stage {
+            Stage::Selecting => {
+                matches!(failover.mandate, Mandate::Operator(terms) if terms.handover)
+            }
+            Stage::Approaching(_) | Stage::Draining { .. } => true,
+            _ => false,
+        };
+        if needs_master && let Some(step) = self.check_master(cx, failover) {
+            return step;
+        }
+        let since = failover.stage_since;
         match failover.stage {
             Stage::Storing => self.step_storing(cx),
             Stage::Canvassing => self.step_canvassing(cx, peers, failover),
             Stage::Selecting => self.step_selecting(cx, failover),
-            Stage::Approaching(_) | Stage::Draining { .. } => self.step_handover(cx, failover),
-            Stage::Promoting { target } => self.step_promoting(cx, failover, target),
-            Stage::Repointing(ref mut repointing) => {
-                self.step_repointing(cx, repointing, failover.stage_since)
+            Stage::Approaching(ref mut approach) => {
+                let target = approach.target;
+                self.step_approaching(cx, approach, since)
+                    .unwrap_or_else(|| self.pause_for(cx, failover, target))
             }
+            Stage::Draining { target } => self.step_draining(cx, since, target),
+            Stage::Promoting { target } => self.step_promoting(cx, failover, target),
+            Stage::Repointing(ref mut repointing) => self.step_repointing(cx, repointing, since),
         }
     }
 
@@ -182,7 +202,7 @@ impl Group {
         peers: &Peers,
         failover: &mut Failover,
     ) -> Step {
-        let timed_out = cx.reached(failover.stage_since + self.patience(cx));
+        let timed_out = cx.reached(failover.stage_since + self.patience(cx, peers));
         let by_operator = matches!(failover.mandate, Mandate::Operator(_));
         // A peer answers only after it has given up any handover of its own, and lifted its pause.
         if by_operator && !timed_out && self.unheard(peers) > 0 {
@@ -193,7 +213,7 @@ impl Group {
             Tally::Won => {}
             Tally::Lost { votes, .. } if self.operator_prevails(cx, peers, failover, votes) => {}
             Tally::Lost { votes, needed, rival } => {
-                self.concede(cx, rival.map(|(rival, _)| rival));
+                self.concede(cx, peers, rival.map(|(rival, _)| rival));
                 let reason = rival.map_or(Reason::ElectionLost { votes, needed }, |(_, epoch)| {
                     Reason::Superseded(epoch)
                 });
@@ -229,7 +249,7 @@ impl Group {
 
     fn step_selecting(&mut self, cx: &mut Context, failover: &mut Failover) -> Step {
         if self.replicas.iter().any(Node::is_about_to_report)
-            && !cx.reached(failover.started_at + REPORT_WAIT)
+            && !cx.reached(failover.polled_at + REPORT_WAIT)
         {
             return Step::Wait;
         }

@@ -16,17 +16,16 @@ impl Beacon {
     fn is_due(&mut self, cx: &mut Context, link: &Link, config_epoch: Epoch) -> bool {
         let Some(id) = link.open_id() else { return false };
         let period = cx.tuning.publish_period;
-        let due = match self.0 {
-            Some((on, epoch, at)) if on == id && epoch == config_epoch => {
-                cx.reached(at + period)
-                    && link.stalled_since().is_none_or(|since| cx.now.since(since) < period)
+        let sent_at = match self.0.filter(|&(on, epoch, _)| on == id && epoch == config_epoch) {
+            Some((.., at)) if !cx.reached(at + period) => return false,
+            Some(_) if link.stalled_since().is_some_and(|since| cx.now.since(since) >= period) => {
+                return false;
             }
-            _ => true,
+            Some(_) => cx.now,
+            None => cx.random_phase(period),
         };
-        if due {
-            self.0 = Some((id, config_epoch, cx.now));
-        }
-        due
+        self.0 = Some((id, config_epoch, sent_at));
+        true
     }
 }
 
@@ -77,7 +76,7 @@ impl Group {
         }
     }
 
-    /// Takes in a hello whose sender the caller has placed in `peers`, if it was known already.
+    /// Takes in a hello, after the caller has brought the address of a known sender up to date.
     pub(crate) fn handle_hello(&mut self, cx: &mut Context, peers: &mut Peers, hello: &Hello) {
         if !self.has_peer(hello.id) {
             self.seat_newcomer(cx, peers, hello);
@@ -125,7 +124,6 @@ impl Group {
             .iter()
             .find(|seat| cx.names.same(&peers.get(seat.id).endpoint, &hello.sender));
         if let Some(id) = predecessor.map(|seat| seat.id) {
-            self.emit(cx, EventKind::PeerDisplaced, self.peer_label(cx, id, &hello.sender));
             self.unseat(cx, peers, id);
         }
         if self.seats.len() >= MAX_PEERS {

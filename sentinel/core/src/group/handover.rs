@@ -26,7 +26,7 @@ const POLL_PERIOD: Millis = 1;
 
 /// Measures the target's lag as the time that it takes to reach an offset that the master had.
 pub(super) struct Approach {
-    target: NodeId,
+    pub(super) target: NodeId,
     mark: Option<Mark>,
 }
 
@@ -49,11 +49,11 @@ impl Failover {
 }
 
 impl Group {
-    /// Whether the master is in no state to take part in a handover. A lost connection alone does
-    /// not say so: other sentinels close ours whenever they change a server's role.
+    /// Whether the master is in no state to take part in a handover. Lost connections do not say so:
+    /// they may be ours alone, while clients go on writing.
     pub(super) fn is_master_gone(&self) -> bool {
         let is_loading = self.master.fresh_report().is_some_and(|report| report.loading);
-        self.master.down.is_some() || self.master.control.is_failing() || is_loading
+        self.master.down.is_some() || self.master.pulse.refusing_since.is_some() || is_loading
     }
 
     /// If so, there has probably been a failover that we have not heard of. Forcing another would
@@ -62,47 +62,41 @@ impl Group {
         self.master.fresh_report().is_some_and(|report| !report.is_master())
     }
 
-    pub(super) fn step_handover(&mut self, cx: &mut Context, failover: &mut Failover) -> Step {
+    /// What to do instead of the next step of a handover, if the master is not ready for it.
+    pub(super) fn check_master(
+        &mut self,
+        cx: &mut Context,
+        failover: &mut Failover,
+    ) -> Option<Step> {
         if self.is_master_gone()
             && let Mandate::Operator(terms) = failover.mandate
         {
             // Any pause stays: if the master is in fact alive, it limits what can be lost.
             failover.paused_at = None;
             failover.mandate = Mandate::Operator(Terms { handover: false, ..terms });
+            failover.polled_at = self.poll_candidates(cx);
             self.explain(cx, Reason::HandoverForced);
-            return Step::Enter(Stage::Selecting);
+            return Some(Step::Enter(Stage::Selecting));
         }
         if self.has_master_stepped_down() {
-            return Step::Abort(EventKind::Abort, Reason::MasterSteppedDown);
+            return Some(Step::Abort(EventKind::Abort, Reason::MasterSteppedDown));
         }
-        match failover.stage {
-            Stage::Draining { target } => self.step_draining(cx, failover.stage_since, target),
-            Stage::Approaching(ref mut approach) => {
-                let target = approach.target;
-                self.step_approaching(cx, approach, failover.stage_since)
-                    .unwrap_or_else(|| self.pause_for(cx, failover, target))
-            }
-            _ => Step::Wait,
+        if self.master.fresh_report().is_some() || failover.paused_at.is_some() {
+            return None;
         }
+        // A master that has stopped answering is waited for until it counts as down.
+        let timed_out = cx.reached(failover.stage_since + self.settings.failover_timeout);
+        Some(if timed_out { not_paused("it did not answer".into()) } else { Step::Wait })
     }
 
     /// Returns `None` once the target is close enough.
-    fn step_approaching(
+    pub(super) fn step_approaching(
         &mut self,
         cx: &mut Context,
         approach: &mut Approach,
         since: Time,
     ) -> Option<Step> {
-        let target = approach.target;
-        let Some(offset) = self.master.fresh_report().map(|report| report.offset) else {
-            // A master that has stopped answering is waited for until it counts as down.
-            let timed_out = cx.reached(since + self.settings.failover_timeout);
-            return Some(if timed_out {
-                not_paused("it did not answer".into())
-            } else {
-                Step::Wait
-            });
-        };
+        let (target, offset) = (approach.target, self.lineage.offset.unwrap_or_default());
         if cx.reached(since + APPROACH_WITHIN)
             || self.replica(target).is_none_or(|node| node.down.is_some())
         {
@@ -133,7 +127,7 @@ impl Group {
         Step::Enter(Stage::Draining { target })
     }
 
-    fn step_draining(&mut self, cx: &mut Context, since: Time, target: NodeId) -> Step {
+    pub(super) fn step_draining(&mut self, cx: &mut Context, since: Time, target: NodeId) -> Step {
         if let Pause::Denied(error) = &self.master.pause {
             return not_paused(error.clone());
         }

@@ -127,6 +127,10 @@ impl Seat {
         }
     }
 
+    fn says_down(&self) -> bool {
+        self.opinion.is_some_and(|(opinion, _)| opinion.down)
+    }
+
     fn is_reachable(&self, peers: &Peers) -> bool {
         self.down_since.is_none() && peers.get(self.id).link.is_open()
     }
@@ -294,7 +298,7 @@ impl Group {
         }
     }
 
-    fn explain(&mut self, cx: &mut Context, reason: Reason) {
+    pub(crate) fn explain(&mut self, cx: &mut Context, reason: Reason) {
         if self.last_reason.as_ref() != Some(&reason) {
             self.emit(cx, EventKind::Explain, format!("{} #{reason}", self.label(cx)));
             self.last_reason = Some(reason);
@@ -318,7 +322,7 @@ impl Group {
         format!("slave {replica} {} @ {} {}", replica.words(), self.name, cx.shown(master).words())
     }
 
-    fn peer_label(&self, cx: &Context, id: SentinelId, endpoint: &Endpoint) -> String {
+    pub(crate) fn peer_label(&self, cx: &Context, id: SentinelId, endpoint: &Endpoint) -> String {
         let master = cx.shown(&self.master.endpoint).words();
         format!("sentinel {id} {} @ {} {master}", cx.shown(endpoint).words(), self.name)
     }

@@ -29,7 +29,8 @@ impl Group {
         ticket: Ticket,
         order: FailoverOrder,
     ) {
-        if self.order.is_some() || self.failover.is_some() || self.is_deferring(cx, peers) {
+        let busy_elsewhere = !order.force && self.is_deferring(cx, peers);
+        if self.order.is_some() || self.failover.is_some() || busy_elsewhere {
             return answer(cx, Some(ticket), Err(Refusal::InProgress));
         }
         for node in self.nodes_mut() {
@@ -72,10 +73,13 @@ impl Group {
             return Err(Refusal::Aborted(Reason::MasterSteppedDown));
         }
         let find =
-            |target| self.replica_at(cx, target).map(|node| node.id).ok_or(Refusal::NoSuchMember);
+            |target| self.replica_at(cx, target).map(|node| node.id).ok_or(Refusal::NoSuchTarget);
         let target = order.target.as_ref().map(find).transpose()?;
         let terms = Terms { target, handover, force: order.force };
-        self.choose(cx, terms).map_err(Refusal::NoCandidate)?;
+        // A silent master may yet turn out to be dead, and then its replicas need not be linked to it.
+        let master_answers = self.master.fresh_report().is_some();
+        self.choose(cx, Terms { handover: handover && master_answers, ..terms })
+            .map_err(Refusal::NoCandidate)?;
         match &self.master.pause {
             Pause::Denied(error) if handover && order.probed => {
                 Err(Refusal::CannotPause(error.clone()))

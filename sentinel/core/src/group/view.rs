@@ -284,7 +284,7 @@ impl<'a> GroupView<'a> {
             ("s_down", seat.down_since.is_some()),
             ("sentinel", true),
             ("disconnected", !peer.link.is_open()),
-            ("master_down", seat.opinion.is_some_and(|(opinion, _)| opinion.down)),
+            ("master_down", seat.says_down()),
         ];
         let mut record = self.common_record(Common {
             name: seat.id.to_string(),

@@ -14,6 +14,7 @@ use crate::{ConnectionId, Disconnection, EventKind, Hello, Millis, Reason, Reply
 /// A master that goes silent is found down this fraction of `down-after` late, at worst.
 const MASTER_PINGS_PER_DOWN_AFTER: u64 = 8;
 const MIN_PING_PERIOD: Millis = 10;
+const FIRST_INFO_PERIOD: Millis = 100;
 /// The longest time between `INFO`s to a server while something about it is unsettled.
 const UNSETTLED_INFO_PERIOD: Millis = 1_000;
 const LOOKUP_POLL_PERIOD: Millis = 20;
@@ -53,17 +54,21 @@ impl Group {
             let settled =
                 self.is_following(cx, node) && node.report.as_ref().is_some_and(Report::is_linked);
             all_settled &= settled || !node.control.is_open();
-            let steady_for = cx.now.since(node.steady_since);
+            let steady_for = node.steady_for();
             let period = match self.master.down {
-                Some((since, _)) => (cx.now.since(since) / 4).clamp(100, UNSETTLED_INFO_PERIOD),
-                None if settled => steady_for.max(100),
-                None => (steady_for / 4).clamp(10, UNSETTLED_INFO_PERIOD),
+                Some(_) => UNSETTLED_INFO_PERIOD,
+                None if settled => steady_for.max(FIRST_INFO_PERIOD),
+                // The next replica's turn waits on this.
+                None if self.failover.is_some() => {
+                    (steady_for / 4).clamp(10, UNSETTLED_INFO_PERIOD)
+                }
+                None => steady_for.clamp(FIRST_INFO_PERIOD, UNSETTLED_INFO_PERIOD),
             };
             self.replicas[at].poll(cx, period.min(cx.tuning.info_period));
         }
         let settled = all_settled && self.master.report.as_ref().is_some_and(Report::is_master);
         let longest = if settled { Millis::MAX } else { UNSETTLED_INFO_PERIOD };
-        let period = (cx.now.since(self.master.steady_since) / 2).clamp(50, longest);
+        let period = self.master.steady_for().clamp(FIRST_INFO_PERIOD, longest);
         self.master.poll(cx, period.min(cx.tuning.info_period));
     }
 
@@ -202,6 +207,8 @@ impl Group {
                 if cx.names.is_looking_up(&endpoint.host) {
                     cx.reached(cx.now + LOOKUP_POLL_PERIOD);
                     self.newcomers.push(endpoint);
+                } else {
+                    self.explain(cx, Reason::UnusableName);
                 }
             } else if self.replicas.len() >= MAX_REPLICAS {
                 self.explain(cx, Reason::Full(MAX_REPLICAS, "replicas"));
