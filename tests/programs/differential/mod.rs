@@ -2,6 +2,7 @@
 //!
 //! `PICKET_SEED` picks another sequence, and `PICKET_COMMANDS` its length.
 
+mod extremes;
 pub(crate) mod grammar;
 
 use rand::SeedableRng;
