@@ -140,8 +140,10 @@ fn writes_during_a_full_sync_spill_to_disk_and_never_restart_it() {
     let master = master(
         "client-output-buffer-limit replica 64kb 0 0\nrepl-backlog-size 16kb\nrepl-spill-limit 8mb\nrdb-key-save-delay 2000",
     );
-    master.ask("DEBUG POPULATE 100000");
-    let (replica, mut writer) = (replica_of(&master, ""), master.client().unwrap());
+    master.ask("DEBUG POPULATE 30000");
+    // It is started first, since a start is not over while the server answers `LOADING`.
+    let (replica, mut writer) = (self::master(""), master.client().unwrap());
+    replica.ask(format!("REPLICAOF 127.0.0.1 {}", master.port()));
     eventually_eq(|| master.field("rdb_bgsave_in_progress"), "1");
     for number in 0..500 {
         writer.ask(["APPEND", &format!("key:{}", number % 7), &number.to_string().repeat(3000)]);

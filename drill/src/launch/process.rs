@@ -64,7 +64,16 @@ impl Process {
     /// Freezes the program and its children.
     pub fn stop(&self) -> io::Result<()> {
         killpg(pid(&self.watchdog), Signal::SIGSTOP)?;
-        Ok(kill(pid(&self.watchdog), Signal::SIGCONT)?)
+        kill(pid(&self.watchdog), Signal::SIGCONT)?;
+        // On a busy machine its other threads run on until one of them has taken the signal.
+        #[cfg(target_os = "linux")]
+        {
+            use nix::sys::wait::{Id, WaitPidFlag, waitid};
+            let events = WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT;
+            // Any other error means that it has exited already.
+            while waitid(Id::Pid(pid(&self.child)), events) == Err(nix::Error::EINTR) {}
+        }
+        Ok(())
     }
 
     /// Lets them run again.
