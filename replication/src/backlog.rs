@@ -37,7 +37,9 @@ impl Backlog {
 
     /// The bytes allocated.
     pub fn memory_usage(&self) -> usize {
-        self.blocks.len() * BLOCK + self.spare.capacity()
+        self.blocks.len() * BLOCK
+            + self.blocks.capacity() * size_of::<Vec<u8>>()
+            + self.spare.capacity()
     }
 
     /// Adds to the stream.
@@ -82,6 +84,9 @@ impl Backlog {
         if is_spare {
             self.spare = self.blocks.pop_front().unwrap_or_default();
             self.start += BLOCK;
+            if self.blocks.capacity() > 64.max(4 * self.blocks.len()) {
+                self.blocks.shrink_to(2 * self.blocks.len());
+            }
         }
         is_spare
     }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::replication::master;
+use crate::replication::{converge, master, replica_of};
 use crate::support::*;
 
 /// Large enough that the keys dwarf what the allocator's caches make the count waver by.
@@ -91,4 +91,24 @@ fn a_volatile_policy_with_nothing_to_evict_refuses_writes_but_not_deletions() {
     client.require("CONFIG SET maxmemory 1").unwrap();
     assert!(is_out_of_memory(&client.ask("SET k v")));
     assert_eq!(client.ask("DEL lasting:0"), 1);
+}
+
+#[test]
+fn a_replica_that_lags_and_is_then_dropped_costs_no_key() {
+    let node = master("maxmemory-policy allkeys-random\nrepl-backlog-size 16kb");
+    let (mut replica, mut client) = (replica_of(&node, ""), node.client().unwrap());
+    set(&mut client, "kept", 0..50, "");
+    converge(&node, &[&replica]);
+    // The next acknowledgement comes after the master has seen that the full sync is over.
+    client.exchange("PUBLISH a b\r\nWAIT 1 0\r\n", ":0\r\n:1\r\n");
+    replica.stop().unwrap();
+    let limit = client.info().unwrap().int("used_memory").unwrap() + 200_000;
+    client.require(format!("CONFIG SET maxmemory {limit}")).unwrap();
+    let value = "x".repeat(VALUE_SIZE);
+    (0..1000).for_each(|_| _ = client.ask(["SETRANGE", "kept:0", "0", &value]));
+    assert!(client.info().unwrap().int("mem_clients_slaves") > Some(1 << 20));
+    assert_eq!(count(&mut client, "kept"), 50);
+    client.exchange("CLIENT KILL TYPE replica\r\n", ":1\r\n");
+    assert_eq!(client.info().unwrap().int("mem_clients_slaves"), Some(0));
+    assert_eq!(count(&mut client, "kept"), 50);
 }

@@ -15,6 +15,7 @@ mod launcher;
 mod migration;
 mod peer_files;
 mod persistence;
+mod replica_settings;
 mod replication;
 mod sentinel;
 mod server;

@@ -67,6 +67,18 @@ fn logs_pass_both_ways_with_our_trailers_in_them() {
 
 #[test]
 #[ignore = "needs Redis 7.0"]
+fn a_hash_whose_fields_no_longer_expire_passes_to_redis_7() {
+    let mut node = master("save 3600 1");
+    fill(&node, Redis70, 1);
+    node.client().unwrap().exchange(
+        "HSET h f v\r\nHEXPIRE h 1000 FIELDS 1 f\r\nHPERSIST h FIELDS 1 f\r\n",
+        ":1\r\n*1\r\n:1\r\n*1\r\n:1\r\n",
+    );
+    pass_to(&mut node, Redis70, |_| ());
+}
+
+#[test]
+#[ignore = "needs Redis 7.0"]
 fn a_single_file_from_before_redis_7_is_loaded_and_moved_into_a_folder() {
     for (preamble, base) in [("yes", "2.base.rdb"), ("no", "2.base.aof")] {
         let config = format!("appendonly yes\nsave ''\naof-use-rdb-preamble {preamble}");

@@ -47,7 +47,7 @@ impl Engine {
             peak: self.stats.peak_memory,
             at_start: self.stats.memory_at_start,
             clients: clients.map(|client| client.input.1 + client.unsent()).sum(),
-            backlog: self.replication.backlog.memory_usage().saturating_sub(for_replicas),
+            backlog: self.replication.backlog.memory_usage() - self.excess_backlog(),
             for_replicas,
             tables: self.keyspace.indexes().map(|db| self.keyspace.overhead(db)).sum(),
         }
@@ -60,15 +60,23 @@ impl Engine {
     }
 
     fn held_for_replicas(&self) -> usize {
-        let backlog = &self.replication.backlog;
-        (backlog.end().since(backlog.start()) as usize)
-            .saturating_sub(self.config.repl_backlog_size)
+        let replicas = self.replication.replicas.iter();
+        let in_connections: usize =
+            replicas.map(|replica| self.clients[replica.client].socket.line.allocated()).sum();
+        self.excess_backlog() + in_connections
+    }
+
+    fn excess_backlog(&self) -> usize {
+        if self.replication.replicas.is_empty() {
+            return 0;
+        }
+        self.replication.backlog.memory_usage().saturating_sub(self.config.repl_backlog_size)
     }
 
     #[inline]
     pub(crate) fn is_over_maxmemory(&self) -> bool {
-        let limit = self.config.maxmemory;
-        limit > 0 && memory::used().saturating_sub(self.uncounted_memory()) > limit
+        let (limit, used) = (self.config.maxmemory, memory::used());
+        limit > 0 && used > limit && used.saturating_sub(self.uncounted_memory()) > limit
     }
 
     /// Evicts if need be, and says whether commands that take memory may run.

@@ -26,6 +26,7 @@ pub(crate) struct Line {
     is_rung: AtomicBool,
     waker: AtomicWaker,
     unsent: AtomicUsize,
+    allocated: AtomicUsize,
 }
 
 impl Line {
@@ -41,6 +42,11 @@ impl Line {
     #[inline]
     pub(crate) fn unsent(&self) -> usize {
         self.unsent.load(Ordering::Relaxed)
+    }
+
+    /// The size of the buffer that holds that output.
+    pub(crate) fn allocated(&self) -> usize {
+        self.allocated.load(Ordering::Relaxed)
     }
 
     fn poll_rung(&self, cx: &mut Context<'_>) -> bool {
@@ -173,6 +179,7 @@ impl Connection {
         let is_flushed = self.poll_flush(cx)?.is_ready() && self.buffers.unsent() == 0;
         self.buffers.discard_sent();
         self.line.unsent.store(self.buffers.unsent(), Ordering::Relaxed);
+        self.line.allocated.store(self.buffers.reply.buffer().capacity(), Ordering::Relaxed);
         match turn.next {
             Next::Again => return Poll::Ready(Ok(Woken::Ready)),
             Next::Refill if is_flushed => return Poll::Ready(Ok(Woken::Ready)),

@@ -179,6 +179,8 @@ impl Engine {
         for replica in self.replication.replicas.extract_if(.., |replica| replica.client == id) {
             tracing::info!("Connection with replica {} lost.", replica.address);
         }
+        // What it had not read would now count towards `maxmemory`.
+        self.trim_backlog();
     }
 
     /// Makes the replicas reconnect, to learn that our id or our data changed.
