@@ -7,6 +7,7 @@ use std::process::ExitCode;
 use picket_daemon::config::Invocation;
 use picket_daemon::process::{self, Detached, PidFile, Signals, StopSignal};
 use picket_daemon::{PICKET_VERSION, REDIS_VERSION, log};
+use tokio::runtime::Builder;
 
 use crate::command::Names;
 use crate::config::{Config, Source};
@@ -62,8 +63,12 @@ fn start(args: Vec<OsString>) -> Result<(), Failure> {
         tracing::warn!("The limit on open files lowers maxclients to {possible}; see 'ulimit -n'");
         config.maxclients = possible;
     }
-    let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    let runtime = runtime.worker_threads(config.io_threads).enable_all().build()?;
+    let runtime = match config.io_threads {
+        // This one serves connections in the order in which their input came; a pool's threads
+        // start with the latest.
+        1 => Builder::new_current_thread().enable_all().build(),
+        count => Builder::new_multi_thread().worker_threads(count).enable_all().build(),
+    }?;
     let Err(error) = runtime.block_on(serve(config, source, names));
     tracing::warn!("{error}. Exiting.");
     runtime.shutdown_background();
