@@ -108,7 +108,7 @@ fn a_replica_that_lags_and_is_then_dropped_costs_no_key() {
     (0..1000).for_each(|_| _ = client.ask(["SETRANGE", "kept:0", "0", &value]));
     assert!(client.info().unwrap().int("mem_clients_slaves") > Some(1 << 20));
     assert_eq!(count(&mut client, "kept"), 50);
-    client.exchange("CLIENT KILL TYPE replica\r\n", ":1\r\n");
+    client.exchange("CLIENT KILL TYPE replica\r\nDBSIZE\r\n", ":1\r\n:50\r\n");
     assert_eq!(client.info().unwrap().int("mem_clients_slaves"), Some(0));
     assert_eq!(count(&mut client, "kept"), 50);
 }

@@ -39,7 +39,8 @@ impl Breakdown {
 
 impl Engine {
     pub(crate) fn memory_breakdown(&mut self) -> Breakdown {
-        let (used, for_replicas) = (memory::used(), self.held_for_replicas());
+        let used = memory::used();
+        let lag = if self.replication.replicas.is_empty() { 0 } else { self.excess_backlog() };
         self.stats.peak_memory = self.stats.peak_memory.max(used);
         let clients = self.clients.iter().filter(|client| client.peer != Peer::Replica);
         Breakdown {
@@ -47,8 +48,8 @@ impl Engine {
             peak: self.stats.peak_memory,
             at_start: self.stats.memory_at_start,
             clients: clients.map(|client| client.input.1 + client.unsent()).sum(),
-            backlog: self.replication.backlog.memory_usage() - self.excess_backlog(),
-            for_replicas,
+            backlog: self.replication.backlog.memory_usage() - lag,
+            for_replicas: lag + self.held_by_replicas(),
             tables: self.keyspace.indexes().map(|db| self.keyspace.overhead(db)).sum(),
         }
     }
@@ -56,20 +57,20 @@ impl Engine {
     /// The memory that does not count towards `maxmemory`: what the log and lagging replicas
     /// hold. Evicting for it would only give them more to hold.
     pub(crate) fn uncounted_memory(&self) -> usize {
-        self.held_for_replicas() + self.persistence.log.as_ref().map_or(0, |log| log.buffered())
+        let connections = self.held_by_replicas() + self.reclaimer.held_by_closing();
+        self.excess_backlog() + connections + self.held_for_log()
     }
 
-    fn held_for_replicas(&self) -> usize {
+    pub(crate) fn held_for_log(&self) -> usize {
+        self.persistence.log.as_ref().map_or(0, |log| log.buffered())
+    }
+
+    fn held_by_replicas(&self) -> usize {
         let replicas = self.replication.replicas.iter();
-        let in_connections: usize =
-            replicas.map(|replica| self.clients[replica.client].socket.line.allocated()).sum();
-        self.excess_backlog() + in_connections
+        replicas.map(|replica| self.clients[replica.client].socket.line.allocated()).sum()
     }
 
     fn excess_backlog(&self) -> usize {
-        if self.replication.replicas.is_empty() {
-            return 0;
-        }
         self.replication.backlog.memory_usage().saturating_sub(self.config.repl_backlog_size)
     }
 

@@ -1,9 +1,11 @@
 //! Freeing large values on another thread.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Weak, mpsc};
 
 use picket_store::Garbage;
+
+use crate::net::Line;
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -16,6 +18,8 @@ struct Counts {
 pub(crate) struct Reclaimer {
     jobs: mpsc::Sender<Job>,
     counts: Arc<Counts>,
+    /// Connections of replicas that are gone, whose buffers are freed on their next turn.
+    closing: Vec<Weak<Line>>,
 }
 
 impl Reclaimer {
@@ -25,7 +29,7 @@ impl Reclaimer {
         _ = std::thread::Builder::new()
             .name("reclaim".into())
             .spawn(|| queue.into_iter().for_each(|job| job()));
-        Self { jobs, counts: Arc::default() }
+        Self { jobs, counts: Arc::default(), closing: Vec::new() }
     }
 
     #[inline]
@@ -47,6 +51,16 @@ impl Reclaimer {
     /// Runs `job` once all that was taken so far is free, and says whether it will.
     pub(crate) fn afterwards(&self, job: impl FnOnce() + Send + 'static) -> bool {
         self.jobs.send(Box::new(job)).is_ok()
+    }
+
+    pub(crate) fn await_closing(&mut self, line: &Arc<Line>) {
+        self.closing.retain(|line| line.strong_count() > 0);
+        self.closing.push(Arc::downgrade(line));
+    }
+
+    /// The bytes that closing connections are about to free.
+    pub(super) fn held_by_closing(&self) -> usize {
+        self.closing.iter().filter_map(Weak::upgrade).map(|line| line.allocated()).sum()
     }
 
     /// How many keys' values wait to be freed.

@@ -180,6 +180,7 @@ impl Engine {
             tracing::info!("Connection with replica {} lost.", replica.address);
         }
         // What it had not read would now count towards `maxmemory`.
+        self.reclaimer.await_closing(&self.clients[id].socket.line);
         self.trim_backlog();
     }
 

@@ -59,7 +59,7 @@ pub(super) fn memory(engine: &mut Engine, report: &mut Report) {
     report.ratio("rss_overhead", resident, allocator_resident);
     report.ratio("mem_fragmentation", resident, used);
     report.add("mem_not_counted_for_evict", engine.uncounted_memory());
-    report.add("mem_aof_buffer", engine.uncounted_memory() - for_replicas);
+    report.add("mem_aof_buffer", engine.held_for_log());
     report.add("mem_replication_backlog", breakdown.backlog);
     report.add("mem_total_replication_buffers", breakdown.backlog + for_replicas);
     report.add("mem_clients_slaves", for_replicas);
