@@ -35,7 +35,7 @@ pub(super) fn stream(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     reply.field("radix-tree-nodes").int(stream.node_count() + 1);
     reply.field("last-generated-id").bulk(id_text(history.last_id));
     reply.field("max-deleted-entry-id").bulk(id_text(history.max_deleted));
-    reply.field("entries-added").int(history.added);
+    reply.field("entries-added").int(signed(history.added));
     reply.field("recorded-first-entry-id").bulk(id_text(stream.first_id()));
     if let Some(count) = full_count {
         write_entries(
@@ -60,7 +60,7 @@ pub(super) fn stream(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
 
 fn write_place(reply: &mut Reply, stream: &Stream, group: &Group) {
     reply.field("last-delivered-id").bulk(id_text(group.last_delivered));
-    int_or_null(reply.field("entries-read"), group.entries_read);
+    int_or_null(reply.field("entries-read"), group.entries_read.map(signed));
     int_or_null(reply.field("lag"), stream.lag(group));
 }
 
@@ -75,7 +75,7 @@ fn write_full_group(reply: &mut Reply, stream: &Stream, name: &[u8], group: &Gro
                 reply.bulk(id_text(*id));
                 with_owner.then(|| reply.bulk(&delivery.consumer));
                 reply.int(delivery.at.0);
-                reply.int(delivery.count);
+                reply.int(signed(delivery.count));
             }
         };
     reply.map(7);
@@ -164,7 +164,7 @@ pub(super) fn xpending(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
         reply.bulk(id_text(*id));
         reply.bulk(&delivery.consumer);
         reply.int(now.since(delivery.at));
-        reply.int(delivery.count);
+        reply.int(signed(delivery.count));
     }
     Ok(())
 }
@@ -185,4 +185,9 @@ fn write_summary(reply: &mut Reply, group: &Group) {
     owners.iter().for_each(|(name, consumer)| {
         reply.bulks([&name[..], &Digits::of(consumer.pending().len())])
     });
+}
+
+/// A count as clients can read it: their integers are signed, and ours can be set just below the limit.
+fn signed(count: u64) -> i64 {
+    count.try_into().unwrap_or(i64::MAX)
 }
