@@ -9,6 +9,7 @@ use std::time::Instant;
 use picket_daemon::acl::UserId;
 use picket_daemon::net::Endpoint;
 use picket_replication::Offset;
+use picket_replication::quorum::Applicant;
 use picket_resp::Reply;
 use picket_store::DbIndex;
 
@@ -16,6 +17,7 @@ use crate::command::Command;
 use crate::engine::Waiting;
 use crate::net::Line;
 use crate::persistence::log::Sequence;
+use crate::replication::Term;
 
 /// Names one connection for the life of the process. Later connections sort later.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -90,6 +92,10 @@ pub(crate) struct Introduction {
     pub(crate) functions_only: bool,
     /// It expects the new id after `+CONTINUE`.
     pub(crate) knows_psync2: bool,
+    /// Who it is, if it is Picket.
+    pub(crate) applicant: Option<Applicant>,
+    /// Our term when we told it who we are.
+    pub(crate) offered_in: Option<Term>,
 }
 
 /// The socket behind a client.
@@ -122,6 +128,12 @@ pub(crate) struct Client {
     pub(crate) waiting: Option<Waiting>,
     pub(crate) closing: Option<Closing>,
     pub(crate) is_subscriber: bool,
+    /// It has said `PICKET SUPERVISE`.
+    pub(crate) is_sentinel: bool,
+    /// Its next output shows data, so under quorum durability that must be confirmed first.
+    pub(crate) has_seen_data: bool,
+    /// We stopped being master while it had seen data that it had not been sent.
+    pub(crate) was_deposed: bool,
     /// The stream's offset after this client's last write, which is what `WAIT` waits for.
     pub(crate) wrote_up_to: Offset,
     /// The same in the log, for `WAITAOF`.
@@ -155,6 +167,9 @@ impl Client {
             waiting: None,
             closing: None,
             is_subscriber: false,
+            is_sentinel: false,
+            has_seen_data: false,
+            was_deposed: false,
             wrote_up_to: Offset(0),
             logged_up_to: Sequence::default(),
             held_in_round: None,

@@ -12,6 +12,7 @@ mod client;
 mod command;
 mod commands;
 mod config;
+mod durability;
 mod engine;
 #[doc(hidden)]
 pub mod fuzz;

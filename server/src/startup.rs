@@ -115,6 +115,7 @@ impl crate::engine::Engine {
     /// Starts listening, as loading.
     fn open(&mut self) -> Result<(), Failure> {
         let shared = self.shared();
+        self.read_identity()?;
         self.begin_loading(crate::persistence::LoadKind::Start, 0);
         self.declare_users()?;
         self.tls = self.config.load_tls()?;

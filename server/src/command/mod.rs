@@ -12,7 +12,7 @@ mod table;
 pub(crate) use self::call::{Block, Call, Rewrite, Session};
 pub(crate) use self::error::{Error, Outcome};
 pub(crate) use self::spec::{Family, Flag, Handler, Spec};
-pub(crate) use self::table::{Command, Names, all};
+pub(crate) use self::table::{Command, HELLO_CHANNEL, Names, all};
 
 /// A command's name, then its arguments. Their number was checked against its arity.
 pub(crate) type Args<'a> = &'a [&'a [u8]];

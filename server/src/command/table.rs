@@ -31,6 +31,8 @@ impl Deref for Command {
     }
 }
 
+pub(crate) const HELLO_CHANNEL: &[u8] = b"__sentinel__:hello";
+
 /// Every command, each followed by its subcommands.
 pub(crate) fn all() -> &'static [Command] {
     static ALL: LazyLock<Vec<Command>> = LazyLock::new(|| {
@@ -57,6 +59,15 @@ impl Command {
 
     pub(crate) fn children(&self) -> &'static [Self] {
         &all()[self.id + 1..][..self.subcommands.len()]
+    }
+
+    /// Whether the reply depends on the data or the stream. Sentinels' hellos must get through
+    /// whatever becomes of those.
+    #[inline]
+    pub(crate) fn concerns_data(&self, args: Args<'_>) -> bool {
+        self.has(Flag::Write)
+            || self.has(Flag::ReadOnly)
+            || (self.has(Flag::MayReplicate) && args.get(1) != Some(&HELLO_CHANNEL))
     }
 
     pub(crate) fn categories(&self) -> Categories {

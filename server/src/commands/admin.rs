@@ -22,7 +22,7 @@ pub(super) const FAMILY: Family = Family {
         server("lastsave", 1, lastsave).is(&[Loading, Stale, Fast]).also_in(Categories::ADMIN.union(Categories::DANGEROUS))
             .doc("", "Returns when the RDB file was last saved."),
         server("shutdown", -1, shutdown).is(&[Admin, NoScript, Loading, Stale, NoMulti, AllowBusy])
-            .doc("[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", "Lets replicas catch up, saves, and exits."),
+            .doc("[NOSAVE | SAVE] [NOW] [FORCE] [FAILOVER] [ABORT]", "Lets replicas catch up, saves, and exits."),
     ],
 };
 

@@ -96,6 +96,11 @@ fn set_protocol(session: &mut Session<'_>, protocol: Protocol) {
 }
 
 fn ping(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    if session.client().peer.replays()
+        && let Some(roster) = args.get(1).and_then(|text| crate::durability::parse_roster(text))
+    {
+        session.engine.receive_roster(session.id, roster);
+    }
     let expects_messages = session.client().is_subscriber && !session.reply.is_resp3();
     match args {
         [_, _, _, ..] => return Err(Error::arity("ping")),

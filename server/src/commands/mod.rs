@@ -25,6 +25,7 @@ mod lists;
 mod long_double;
 mod memory;
 mod multi_pop;
+mod picket;
 mod pubsub;
 mod replication;
 mod sample;
@@ -70,6 +71,7 @@ pub(crate) static FAMILIES: &[Family] = &[
     memory::FAMILY,
     debug::FAMILY,
     replication::FAMILY,
+    picket::FAMILY,
 ];
 
 /// The reply to a container's `HELP`.

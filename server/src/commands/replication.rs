@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use picket_replication::quorum::{Consent, Offer};
 use picket_replication::{Offset, Position, ReplicationId};
 
 use crate::client::Peer;
@@ -44,6 +45,7 @@ fn replicaof(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     if session.client().peer != Peer::Normal {
         return Err(Error::new("Command is not valid when client is a replica."));
     }
+    let consent = if session.client().is_sentinel { Consent::Sentinel } else { Consent::Operator };
     let (asker, engine) = (session.client().socket.remote.clone(), &mut *session.engine);
     // A sync in progress can be given up, since the old data is still there; the first load cannot.
     if engine.is_starting() {
@@ -55,6 +57,7 @@ fn replicaof(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     match Address::parse(args[1], args[2]).map_err(Error::new)? {
         None if engine.replication.upstream.is_none() => {}
         None => {
+            engine.check_may_promote("REPLICAOF NO ONE")?;
             engine.promote();
             tracing::info!("MASTER MODE enabled (user request from {asker})");
         }
@@ -63,12 +66,14 @@ fn replicaof(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
                 new.host.eq_ignore_ascii_case(&old.host) && new.port == old.port
             }) =>
         {
+            engine.give_consent(consent);
             session.reply.status("OK Already connected to specified master");
             return Ok(());
         }
         Some(master) => {
             tracing::info!("REPLICAOF {master} enabled (user request from {asker})");
             engine.follow(master);
+            engine.give_consent(consent);
         }
     }
     session.ok()
@@ -112,6 +117,7 @@ fn failover(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
         engine.abort_failover("Failover manually aborted");
         return session.ok();
     }
+    engine.check_may_promote("FAILOVER")?;
     let (mut target, mut timeout, mut force, mut options) =
         (None, None, false, Options(&args[1..]));
     while let Some(option) = options.keyword() {
@@ -215,7 +221,9 @@ fn psync(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
         if ReplicationId::parse(args[1]) != Some(engine.replication.history.id) {
             return Err(Error::new("PSYNC FAILOVER replid must match my replid."));
         }
+        engine.check_may_promote("PSYNC FAILOVER")?;
         engine.promote();
+        engine.clients[session.id].introduction.offered_in = None;
         tracing::info!("MASTER MODE enabled (failover request from client {})", session.id);
     }
     become_replica(session, Some(Position::from_psync(args[1], next_byte)))
@@ -223,6 +231,36 @@ fn psync(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
 
 fn sync(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
     become_replica(session, None)
+}
+
+const NO_MASTER_LINK: Error =
+    Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master");
+
+/// Answers a Picket replica's introduction with what it needs to decide whether to follow us.
+fn make_offer(session: &mut Session<'_>, applicant: &[u8]) -> Outcome {
+    let (applicant, engine) = (super::picket::parse(applicant)?, &mut *session.engine);
+    if engine.is_starting() {
+        return Err(Error::LOADING);
+    }
+    // A fenced replica that took this offer would no longer be fit to promote.
+    let (member, offset) = (&engine.durability.member, engine.replication.offset());
+    if engine.replication.upstream.is_some()
+        && engine.master_client().is_none()
+        && (member.has_voters() || engine.standby().is_some())
+    {
+        return Err(NO_MASTER_LINK);
+    }
+    let offer = Offer {
+        group: member.identity().group,
+        standing: member.standing(offset),
+        history: engine.replication.history,
+        offset,
+    };
+    let introduction = &mut engine.clients[session.id].introduction;
+    (introduction.applicant, introduction.offered_in) =
+        (Some(applicant), Some(engine.replication.term));
+    session.reply.status(offer.to_string());
+    Ok(())
 }
 
 fn become_replica(session: &mut Session<'_>, psync: Option<Option<Position>>) -> Outcome {
@@ -243,7 +281,10 @@ fn become_replica(session: &mut Session<'_>, psync: Option<Option<Position>>) ->
     if engine.replication.upstream.is_some()
         && (engine.master_client().is_none() || !engine.replication.is_recording)
     {
-        return Err(Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master"));
+        return Err(NO_MASTER_LINK);
+    }
+    if client.introduction.offered_in.is_some_and(|term| term != engine.replication.term) {
+        return Err(Error::fixed("NOMASTERLINK Our role has changed since the handshake began"));
     }
     engine.add_replica(session.id, psync);
     Ok(())
@@ -255,12 +296,14 @@ fn replconf(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
         match &*option.keyword() {
             // Neither of these two is ever answered.
             "ack" => {
-                let synced = args
-                    .get(4)
-                    .filter(|_| args[3].is("fack"))
-                    .and_then(|synced| Offset::parse(synced));
+                let given = |name| {
+                    args[1..]
+                        .chunks(2)
+                        .find(|pair| pair[0].is(name))
+                        .and_then(|pair| Offset::parse(pair[1]))
+                };
                 if let Some(offset) = Offset::parse(value) {
-                    session.engine.acknowledge(session.id, offset, synced);
+                    session.engine.acknowledge(session.id, offset, given("fack"), given("vote"));
                 }
                 return Ok(());
             }
@@ -269,6 +312,7 @@ fn replconf(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
                     session.client().peer == Peer::Master;
                 return Ok(());
             }
+            "picket" => return make_offer(session, value),
             "listening-port" => introduction.port = value.int_in(0..=u16::MAX.into())? as u16,
             "ip-address" => {
                 let invalid = || {

@@ -44,6 +44,7 @@ fn exec(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
         return Err(Error::fixed("EXECABORT Transaction discarded because of previous errors."));
     }
     if is_stale {
+        engine.clients[*id].has_seen_data = true;
         reply.null_array();
         return Ok(());
     }

@@ -9,7 +9,7 @@ use picket_daemon::net::BindAddress;
 use super::codec::{Choice, Directory, FileName, Integer, One, Optional, Permissions, Size, YesNo};
 use super::values::{
     Address, Allowed, DisklessLoad, Fsync, Letters, List, MemoryPolicy, Notifications,
-    OnReplayError, OutputLimits, SaveRule, ShutdownOptions,
+    OnReplayError, OutputLimits, QuorumReads, SaveRule, ShutdownOptions,
 };
 
 const INT: u32 = i32::MAX as u32;
@@ -80,7 +80,7 @@ super::declare! {
     "shutdown-timeout" = "10", shutdown_timeout: u32, One(Integer(0, INT)), Live;
     /// The options of the `SHUTDOWN` that SIGINT causes.
     "shutdown-on-sigint" = "default", shutdown_on_sigint: ShutdownOptions, List, Live;
-    /// The options of the `SHUTDOWN` that SIGTERM causes.
+    /// The options of the `SHUTDOWN` that SIGTERM causes. With `failover`, a master hands over first.
     "shutdown-on-sigterm" = "default", shutdown_on_sigterm: ShutdownOptions, List, Live;
 
     // Keys and memory
@@ -145,6 +145,21 @@ super::declare! {
     "aof-load-truncated" = "yes", aof_load_truncated: bool, One(YesNo), Live;
     /// Whether the log notes the time, once in each second that has writes.
     "aof-timestamp-enabled" = "no", aof_timestamps: bool, One(YesNo), Live;
+
+    // Durability
+
+    /// With `quorum`, nothing is answered until a majority of servers has it. See [guarantees.md](guarantees.md).
+    "durability" = "async", is_quorum: bool, One(Choice(&[("async", false), ("quorum", true)])), Live;
+    /// How many servers vote, the master included.
+    "quorum-size" = "3", quorum_size: usize, One(Integer(1, 15)), Live;
+    /// The milliseconds without a majority after which a master refuses commands.
+    "quorum-timeout" = "5000", quorum_timeout: u64, One(Integer(100, INT.into())), Live;
+    /// Whether a master asks its voters before it answers a read (`confirmed`), or not (`local`).
+    "quorum-reads" = "confirmed", quorum_reads: QuorumReads, One(Choice(&[("confirmed", QuorumReads::Confirmed), ("local", QuorumReads::Local)])), Live;
+    /// The seconds that a restarted master waits for one of Picket's sentinels, if one has ever watched it.
+    "sentinel-wait" = "30", sentinel_wait: u32, One(Integer(0, INT)), Live;
+    /// The file in `dir` that keeps the server's identity and promise. By default `picket-<port>.state`.
+    "state-file" = "", state_file: Option<PathBuf>, One(Optional), Fixed;
 
     // As a master
 

@@ -209,6 +209,10 @@ impl Config {
         self.tls.is_used().then(|| Tls::new(&self.tls)).transpose()
     }
 
+    pub(crate) fn may_vote(&self) -> bool {
+        self.is_quorum && self.replica_priority > 0
+    }
+
     pub(crate) fn rdb_path(&self) -> std::path::PathBuf {
         self.dir.join(&self.dbfilename)
     }

@@ -154,6 +154,8 @@ pub(crate) struct ShutdownOptions {
     pub(crate) now: bool,
     /// Exit even if saving fails.
     pub(crate) force: bool,
+    /// As a master, have a replica take over first.
+    pub(crate) failover: bool,
 }
 
 impl ShutdownOptions {
@@ -165,6 +167,7 @@ impl ShutdownOptions {
                 b"nosave" if options.save != Some(true) => options.save = Some(false),
                 b"now" => options.now = true,
                 b"force" => options.force = true,
+                b"failover" => options.failover = true,
                 b"default" => {}
                 _ => return None,
             }
@@ -177,7 +180,7 @@ impl Codec<ShutdownOptions> for List {
     const IS_LIST: bool = true;
 
     fn parse(&self, words: &[Word], _: &ShutdownOptions) -> Parsed<ShutdownOptions> {
-        let allowed = "default, save, nosave, now, force";
+        let allowed = "default, save, nosave, now, force, failover";
         ShutdownOptions::parse(words)
             .ok_or(format!("argument(s) must be one of the following: {allowed}"))
     }
@@ -189,6 +192,7 @@ impl Codec<ShutdownOptions> for List {
             ("nosave", options.save == Some(false)),
             ("now", options.now),
             ("force", options.force),
+            ("failover", options.failover),
         ];
         vec![words.iter().filter(|(_, is_set)| *is_set).map(|(name, _)| word(name)).collect()]
     }
@@ -329,6 +333,16 @@ pub(crate) enum DisklessLoad {
 impl DisklessLoad {
     pub(super) const NAMES: &[(&str, Self)] =
         &[("disabled", Self::Disabled), ("on-empty-db", Self::OnEmptyDb), ("swapdb", Self::SwapDb)];
+}
+
+/// How a master under quorum durability makes sure that a read is current.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum QuorumReads {
+    /// By a round trip to its voters.
+    #[default]
+    Confirmed,
+    /// It trusts that it is still master.
+    Local,
 }
 
 /// When the append-only file is synced to disk.

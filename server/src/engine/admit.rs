@@ -11,6 +11,12 @@ use crate::command::{Args, Command, Error, Flag, Outcome};
 const OUT_OF_MEMORY: Error =
     Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
 const NO_REPLICAS: Error = Error::fixed("NOREPLICAS Not enough good replicas to write.");
+const NO_MAJORITY: Error = Error::fixed(
+    "NOREPLICAS Not enough voters to confirm anything. See picket_waiting_for in INFO.",
+);
+const STANDING_BY: Error = Error::fixed(
+    "MASTERDOWN This server was a master, and waits for a sentinel to give it a role.",
+);
 const READ_ONLY: Error = Error::fixed("READONLY You can't write against a read only replica.");
 
 const MASTER_DOWN: Error = Error::fixed(
@@ -131,6 +137,16 @@ impl Engine {
                 command.full_name
             )));
         }
+        if self.is_stalled()
+            && (command.concerns_data(args)
+                || demands.any(Flag::Write)
+                || demands.any(Flag::ReadOnly))
+        {
+            return Err(NO_MAJORITY);
+        }
+        if self.standby().is_some() && demands.any(Flag::ReadOnly) {
+            return Err(STANDING_BY);
+        }
         if self.refuses_stale_reads() && !demands.all(Flag::Stale) {
             return Err(MASTER_DOWN);
         }
@@ -152,7 +168,11 @@ impl Engine {
     pub(crate) fn check_writable(&self) -> Outcome {
         self.check_disk()?;
         if self.replication.upstream.is_some() {
-            return if self.config.replica_read_only { Err(READ_ONLY) } else { Ok(()) };
+            // A server that may be promoted on the strength of its offset must hold just that data.
+            let is_writable = !self.config.replica_read_only
+                && !self.config.is_quorum
+                && self.standby().is_none();
+            return if is_writable { Ok(()) } else { Err(READ_ONLY) };
         }
         match self.good_replicas() {
             Some(good) if good < self.config.min_replicas_to_write as usize => Err(NO_REPLICAS),

@@ -70,15 +70,18 @@ impl Engine {
 
     /// Delivers a message to the subscribers of a channel and of its patterns, and counts them.
     pub(crate) fn publish(&mut self, channel: &[u8], payload: &[u8]) -> usize {
-        self.deliver(|hub, deliver| hub.publish(channel, payload, deliver))
+        self.deliver(channel != crate::command::HELLO_CHANNEL, |hub, deliver| {
+            hub.publish(channel, payload, deliver)
+        })
     }
 
     pub(crate) fn publish_to_shard(&mut self, channel: &[u8], payload: &[u8]) -> usize {
-        self.deliver(|hub, deliver| hub.publish_to_shard(channel, payload, deliver))
+        self.deliver(true, |hub, deliver| hub.publish_to_shard(channel, payload, deliver))
     }
 
     fn deliver(
         &mut self,
+        is_data: bool,
         publish: impl FnOnce(
             &picket_daemon::pubsub::PubSub<ClientId>,
             &mut dyn FnMut(ClientId, Message<'_>),
@@ -90,6 +93,7 @@ impl Engine {
         let count = publish(&self.pubsub, &mut |id, message| {
             let client = &mut self.clients[id];
             message.write(&mut client.outbox);
+            client.has_seen_data |= is_data;
             client.wake();
             if threshold.is_some_and(|threshold| client.unsent() >= threshold) {
                 lagging.push(id);

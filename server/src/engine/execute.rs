@@ -33,6 +33,9 @@ impl Engine {
     ) -> bool {
         let (started, mark) = (self.clock.instant, reply.mark());
         self.observe_keyspace();
+        if self.config.is_quorum && command.concerns_data(args) {
+            self.clients[id].has_seen_data = true;
+        }
         let outcome = match command.handler {
             Handler::Data(run) => self.run_on_data(id, command, run, (args, wire), reply, nesting),
             Handler::Server(run) => {

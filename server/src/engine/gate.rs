@@ -3,7 +3,7 @@
 //! A command such as `WAIT` leaves its client waiting for a [`Requirement`]. Any other reply is
 //! written at once, with a [`Stamp`] if something is still unsafe, and the connection sends nothing
 //! from there on until the stamp passes. Pipelines flow on meanwhile, so one write or sync of the
-//! log answers for all of them.
+//! log, or one round trip to the voters, answers for all of them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -30,6 +30,8 @@ pub(crate) struct Requirement {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Stamp {
     log: Sequence,
+    /// What a majority must have confirmed.
+    stream: Option<Offset>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -105,6 +107,11 @@ impl Engine {
     pub(crate) fn open_gate(&mut self) {
         self.gate.round += 1;
         self.gate.holding.drain(..).for_each(|line| line.ring());
+        self.review_waits();
+    }
+
+    /// Answers the clients whose requirement is now met, or never can be.
+    pub(crate) fn review_waits(&mut self) {
         for (id, requirement) in self.gate.waiting.clone() {
             if self.is_met(requirement) {
                 self.time_out(id);
@@ -118,19 +125,33 @@ impl Engine {
 
     /// Stamps the output that a turn wrote from `start` on, and releases whatever may now be sent.
     #[inline]
-    pub(super) fn pass_gate(&mut self, id: ClientId, buffers: &mut Buffers, start: usize) {
-        if self.persistence.log.is_none() && buffers.first_hold().is_none() {
+    pub(super) fn pass_gate(
+        &mut self,
+        id: ClientId,
+        buffers: &mut Buffers,
+        start: usize,
+        offset_before: Offset,
+    ) {
+        if self.persistence.log.is_none()
+            && !self.config.is_quorum
+            && buffers.first_hold().is_none()
+        {
             return;
         }
-        let (peer, progress) = (self.clients[id].peer, &self.persistence.progress);
-        // While the log fails, writes are refused, and the refusals must get through.
-        if buffers.reply.len() > start && self.log_trouble().is_none() {
-            buffers.hold(
-                start,
-                Stamp {
-                    log: if peer == Peer::Replica { progress.noted } else { progress.changed },
-                },
-            );
+        let peer = self.clients[id].peer;
+        if buffers.reply.len() > start {
+            let has_seen_data =
+                std::mem::take(&mut self.clients[id].has_seen_data) && peer == Peer::Normal;
+            let stream = (has_seen_data && self.was_confirming(id))
+                .then(|| self.offset_to_confirm(offset_before));
+            let progress = &self.persistence.progress;
+            let log = match peer {
+                // While the log fails, writes are refused, and the refusals must get through.
+                _ if self.log_trouble().is_some() => Sequence::default(),
+                Peer::Replica => progress.noted,
+                _ => progress.changed,
+            };
+            buffers.hold(start, Stamp { log, stream });
         }
         while let Some(stamp) = buffers.first_hold() {
             match self.passage(stamp, peer) {
@@ -147,7 +168,19 @@ impl Engine {
         }
     }
 
+    /// A client of the master that we were until now may have replies that it has yet to collect.
+    fn was_confirming(&self, id: ClientId) -> bool {
+        self.is_confirming() || (self.config.is_quorum && self.clients[id].was_deposed)
+    }
+
     fn passage(&self, stamp: Stamp, peer: Peer) -> Passage {
+        if self.config.is_quorum && self.durability.member.confirmed() < stamp.stream {
+            return if self.is_confirming() && !self.is_stalled() {
+                Passage::Shut
+            } else {
+                Passage::Lost
+            };
+        }
         // Replicas sync their logs while we sync ours, not after.
         let safe = if peer == Peer::Replica {
             self.persistence.progress.written

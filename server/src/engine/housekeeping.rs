@@ -54,6 +54,7 @@ impl Engine {
             self.stats.sample(now);
             self.review_log();
             self.expire_local_writes();
+            self.review_durability();
             self.review_failover();
             self.review_shutdown();
             self.start_due_snapshot();

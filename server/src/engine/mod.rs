@@ -45,6 +45,7 @@ pub(crate) use self::waiting::{Reason, Waiting};
 use crate::client::{ClientId, Clients};
 use crate::command::{Names, Rewrite};
 use crate::config::{Config, Source};
+use crate::durability::Durability;
 use crate::net::Listeners;
 use crate::persistence::Persistence;
 use crate::replication::Replication;
@@ -66,6 +67,7 @@ pub(crate) struct Engine {
     pub(crate) effects: effects::Effects,
     pub(crate) replication: Replication,
     pub(crate) persistence: Persistence,
+    pub(crate) durability: Durability,
     pub(crate) reclaimer: reclaim::Reclaimer,
     pub(crate) housekeeping: housekeeping::Schedule,
     pub(crate) shutdown: Option<shutdown::Pending>,
@@ -99,6 +101,7 @@ impl Shared {
         let clock = clock::Clock::new();
         Self(Arc::new_cyclic(|shared| {
             Mutex::new(Engine {
+                durability: Durability::new(&config, clock.instant),
                 keyspace,
                 config,
                 config_source,

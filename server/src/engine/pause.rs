@@ -72,5 +72,6 @@ impl Engine {
         for id in self.waiting_for(|reason| matches!(reason, Reason::Paused)) {
             self.stop_waiting(id);
         }
+        self.probe_if_wanted();
     }
 }

@@ -26,6 +26,7 @@ impl Engine {
         if old.appendonly && !self.config.appendonly {
             self.switch_log_off();
         }
+        self.reconfigure_durability(&old);
         // The policy may now ask less of the replies that are waiting.
         self.open_gate();
         self.tls = tls;

@@ -43,6 +43,7 @@ impl Engine {
         if received > 0 {
             self.clients[id].last_active = self.clock.instant;
         }
+        let offset = self.replication.offset();
         self.time_out_if_due(id);
         self.collect_outbox(id, &mut buffers.reply);
         let mut next = self.run_batch(id, &mut buffers.requests, &mut buffers.reply);
@@ -54,7 +55,7 @@ impl Engine {
         } else {
             self.check_output(id, buffers.unsent());
         }
-        self.pass_gate(id, buffers, replied);
+        self.pass_gate(id, buffers, replied, offset);
         let (limits, client) = (self.limits_for(id), &self.clients[id]);
         self.stats.count_traffic(
             client.peer,
@@ -73,6 +74,7 @@ impl Engine {
     pub(crate) fn end_batch(&mut self) {
         self.flush_stream();
         self.schedule_log_write();
+        self.cast_vote();
         self.reclaimer.take(self.keyspace.take_garbage());
     }
 

@@ -7,13 +7,16 @@ use picket_daemon::process::StopSignal;
 use super::{Engine, PauseCause, PauseScope, Reason};
 use crate::command::{Error, Outcome};
 use crate::config::ShutdownOptions;
+use crate::durability::Standby;
 use crate::net::Listeners;
+use crate::replication::{Failover, Replica};
 
 const FAILED: Error = Error::fixed("ERR Errors trying to SHUTDOWN. Check logs.");
 
 /// A shutdown that waits for replicas.
 pub(crate) struct Pending {
     options: ShutdownOptions,
+    is_handing_over: bool,
     pub(crate) deadline: Instant,
 }
 
@@ -25,15 +28,15 @@ impl Engine {
         if self.persistence.is_unavailable() {
             options = ShutdownOptions { save: Some(false), now: true, ..options };
         }
-        if options.now
-            || self.config.shutdown_timeout == 0
-            || self.replication.lagging().count() == 0
-        {
+        options.failover &= self.replication.upstream.is_none()
+            && self.replication.replicas.iter().any(Replica::is_streaming);
+        let has_nothing_to_await = !options.failover && self.replication.lagging().count() == 0;
+        if options.now || self.config.shutdown_timeout == 0 || has_nothing_to_await {
             return self.finish_shutdown(options);
         }
         tracing::info!("Waiting for replicas before shutting down.");
         let deadline = self.clock.after(Duration::from_secs(self.config.shutdown_timeout.into()));
-        self.shutdown = Some(Pending { options, deadline });
+        self.shutdown = Some(Pending { options, deadline, is_handing_over: false });
         self.ask_for_acknowledgements();
         self.pause(PauseCause::Shutdown, PauseScope::Writes, None);
         Ok(())
@@ -53,10 +56,41 @@ impl Engine {
 
     /// Finishes a pending shutdown once the replicas have caught up, or time is up.
     pub(crate) fn review_shutdown(&mut self) {
-        if let Some(pending) = &self.shutdown
-            && (self.clock.instant >= pending.deadline || self.replication.lagging().count() == 0)
-        {
-            _ = self.finish_shutdown(pending.options);
+        let Some(&Pending { options, is_handing_over, deadline }) = self.shutdown.as_ref() else {
+            return;
+        };
+        let lagging = self.replication.lagging().count();
+        let is_done = match (options.failover, is_handing_over) {
+            (false, _) => lagging == 0,
+            (true, true) => self.standby().is_none() && self.replication.failover.is_none(),
+            (true, false) => {
+                // One slow replica may hold the handover up for half the time, and no longer.
+                let is_late =
+                    self.clock.after(Duration::from_secs(self.config.shutdown_timeout.into()) / 2)
+                        >= deadline;
+                if lagging == 0 || (is_late && lagging < self.replication.replicas.len()) {
+                    self.hand_over();
+                }
+                false
+            }
+        };
+        if is_done || self.clock.instant >= deadline {
+            _ = self.finish_shutdown(options);
+        }
+    }
+
+    /// Has our sentinels choose a successor or, with none, promotes a replica ourselves.
+    fn hand_over(&mut self) {
+        self.shutdown.iter_mut().for_each(|pending| pending.is_handing_over = true);
+        if self.has_sentinel() {
+            self.stand_by(Standby::Leaving);
+            self.alert_sentinels(None);
+        } else if !self.durability.member.has_voters() && self.replication.failover.is_none() {
+            self.begin_failover(Failover::WaitingForSync {
+                target: None,
+                deadline: None,
+                force: false,
+            });
         }
     }
 
@@ -108,6 +142,9 @@ impl Engine {
         if options.save.unwrap_or(!self.config.save.is_empty()) {
             tracing::info!("Saving the final RDB snapshot before exiting.");
             self.save().map_err(|_| "Error trying to save the DB")?;
+        }
+        if logged.is_ok() && !self.is_starting() {
+            self.close_identity();
         }
         logged
     }

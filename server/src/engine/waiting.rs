@@ -61,6 +61,7 @@ impl Engine {
         let mut reply = Reply::new(client.outbox.protocol());
         let result = write(self, &mut reply);
         let client = &mut self.clients[id];
+        client.has_seen_data = true;
         if client.replies == crate::client::Replies::On {
             client.outbox.raw(reply.as_bytes());
         }

@@ -86,7 +86,7 @@ impl Engine {
 
     pub(crate) fn begin_loading(&mut self, kind: LoadKind, total_bytes: u64) -> Loader {
         // A replica keeps expired keys until its master deletes them.
-        let loader = self.loader(self.config.replicaof.is_none());
+        let loader = self.loader(self.starts_as_master());
         let (started, started_at) = (self.clock.instant, self.clock.now);
         let loaded_bytes = loader.loaded_bytes.clone();
         self.persistence.loading =
@@ -94,8 +94,15 @@ impl Engine {
         loader
     }
 
+    pub(crate) fn starts_as_master(&self) -> bool {
+        self.config.replicaof.is_none() && !self.must_await_sentinel()
+    }
+
     /// Replaces all data with what was loaded.
     pub(crate) fn install(&mut self, loaded: Loaded) {
+        if self.is_starting() {
+            self.durability.member.replay(crate::durability::roster_of(&loaded));
+        }
         self.persistence.last_load = (loaded.keys, loaded.expired);
         let all: Vec<_> = self.keyspace.indexes().collect();
         self.change_databases(&all, |keyspace| keyspace.replace(loaded.dataset));
@@ -113,13 +120,11 @@ pub(crate) async fn load_at_start(engine: &Shared) -> Result<(), String> {
     if engine.config.appendonly {
         engine.open_log(from_log)?;
     }
-    engine.persistence.loading = None;
     engine.persistence.saved_writes =
         if from_log { engine.keyspace.journal().writes() } else { engine.persistence.saved_writes };
     engine.stats.commands.fill(Default::default());
-    if let Some(master) = engine.config.replicaof.clone() {
-        engine.follow(master);
-    }
+    engine.take_up_role(from_log);
+    engine.persistence.loading = None;
     engine.end_batch();
     Ok(())
 }

@@ -30,6 +30,8 @@ pub(super) enum LinkError {
     Load(String),
     #[error("Not connecting to the MASTER until the AOF can be written")]
     LogOverfull,
+    #[error("Not following the master, since {0}. Our data stays as it is.")]
+    Objection(#[from] picket_replication::quorum::Objection),
     #[error("another master was chosen")]
     Superseded,
 }
@@ -59,7 +61,8 @@ impl Link {
             .replication
             .upstream
             .as_ref()
-            .is_some_and(|up| up.task.id() == tokio::task::id());
+            .and_then(|up| up.task.as_ref())
+            .is_some_and(|task| task.id() == tokio::task::id());
         if is_current { Ok(engine) } else { Err(LinkError::Superseded) }
     }
 
@@ -153,7 +156,10 @@ impl Link {
             }
             match handshake.handle_line(&wire.line().await?, &mut requests)? {
                 Step::Wait => {}
-                Step::Introduced(_) => handshake.request_stream(&mut requests),
+                Step::Introduced(offer) => {
+                    self.engine()?.consider(offer)?;
+                    handshake.request_stream(&mut requests);
+                }
                 Step::Decided(decided) => outcome = Some(decided),
             }
         }

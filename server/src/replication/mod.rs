@@ -33,12 +33,23 @@ pub(crate) struct Replication {
     resume_db: DbIndex,
     pub(crate) replicas: Vec<Replica>,
     spill: Option<spill::Spill>,
+    pub(crate) term: Term,
     pub(crate) failover: Option<Failover>,
     pub(crate) wants_acknowledgements: bool,
     /// How far the stream had come when the replicas were last woken.
     announced: Offset,
     last_ping: Instant,
     last_had_replicas: Instant,
+}
+
+/// Counts our changes of role.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Term(u64);
+
+impl Term {
+    pub(crate) fn advance(&mut self) {
+        self.0 += 1;
+    }
 }
 
 pub(crate) fn new_id() -> ReplicationId {
@@ -55,6 +66,7 @@ impl Replication {
             resume_db: DbIndex(0),
             replicas: Vec::new(),
             spill: None,
+            term: Term::default(),
             failover: None,
             wants_acknowledgements: false,
             announced: Offset(0),
@@ -77,6 +89,13 @@ impl Replication {
         self.history = History::new(position.id);
         self.backlog = Backlog::new(position.offset);
         self.is_recording = true;
+    }
+
+    /// Begins to keep the stream, under an id that nobody could have seen without it.
+    pub(crate) fn start_recording(&mut self) {
+        if !self.is_recording {
+            self.adopt(Position { id: new_id(), offset: self.offset() });
+        }
     }
 
     /// Leaves every history that another server could know, for data that no longer follows it.
@@ -135,7 +154,7 @@ impl Engine {
         let Some(db) = self.keyspace.index(bookmark.db.0.into()) else { return };
         self.replication.adopt(bookmark.position);
         self.replication.backlog = backlog;
-        if self.config.replicaof.is_some() {
+        if !self.starts_as_master() {
             self.effects.selected = Some(db);
         } else {
             // The old id may have gone further than the disk, so a master never continues it.

@@ -140,6 +140,7 @@ impl Engine {
             self.drop_replicas();
             self.flush_databases(&self.keyspace.indexes().collect::<Vec<_>>());
             self.replication.forget_history(Offset(0));
+            self.forget_roster();
             self.stage(None, &[b"FLUSHALL"]);
             self.commit(None);
             self.end_batch();
@@ -176,6 +177,7 @@ impl Engine {
         self.replication.resume_db = stream_db_of(&loaded)
             .and_then(|db| self.keyspace.index(db.0.into()))
             .unwrap_or_default();
+        self.adopt_roster(crate::durability::roster_of(&loaded));
         self.install(loaded);
         // Whatever was there before, the data now differs from the file by all or by nothing.
         self.keyspace.journal().count_writes(1);

@@ -8,9 +8,9 @@ use picket_daemon::net::Endpoint;
 use picket_replication::{Backlog, Offset, Position};
 use picket_resp::write_command;
 
+use super::Replication;
 use super::full_sync::Piece;
 use super::spill::Spill;
-use super::{Replication, new_id};
 use crate::client::{ClientId, Closing, Peer};
 use crate::config::Address;
 use crate::engine::{Engine, PauseScope};
@@ -53,6 +53,11 @@ pub(crate) enum ReplicaState {
 impl Replica {
     pub(crate) fn is_online(&self) -> bool {
         matches!(self.state, ReplicaState::Loading | ReplicaState::Online)
+    }
+
+    /// Whether it is being sent the stream.
+    pub(crate) fn is_streaming(&self) -> bool {
+        matches!(self.state, ReplicaState::Online)
     }
 
     /// Redis's word for the state.
@@ -166,9 +171,7 @@ impl Engine {
                 }
                 self.stats.refused_partial_syncs += u64::from(refused.is_some());
                 self.stats.full_syncs += 1;
-                if !replication.is_recording {
-                    replication.adopt(Position { id: new_id(), offset: replication.offset() });
-                }
+                replication.start_recording();
             }
         }
         replication.replicas.push(replica);
@@ -191,7 +194,13 @@ impl Engine {
         }
     }
 
-    pub(crate) fn acknowledge(&mut self, id: ClientId, offset: Offset, synced: Option<Offset>) {
+    pub(crate) fn acknowledge(
+        &mut self,
+        id: ClientId,
+        offset: Offset,
+        synced: Option<Offset>,
+        vote: Option<Offset>,
+    ) {
         let Some(replica) = self.replication.replica(id) else { return };
         replica.acknowledged = replica.acknowledged.max(offset);
         replica.synced = replica.synced.max(synced);
@@ -199,7 +208,16 @@ impl Engine {
         if matches!(replica.state, ReplicaState::Loading) {
             replica.state = ReplicaState::Online;
         }
-        self.open_gate();
+        let voter = self.clients[id].introduction.applicant.filter(|applicant| applicant.may_vote);
+        if let Some((voter, vote)) =
+            voter.zip(vote.filter(|&vote| vote <= self.replication.offset()))
+        {
+            self.count_vote(voter.node, vote);
+        }
+        if !self.durability.member.has_voters() {
+            self.review_voters();
+        }
+        self.review_waits();
         self.review_failover();
         self.review_shutdown();
     }
@@ -344,10 +362,12 @@ impl Engine {
 
     fn expire_backlog(&mut self) {
         let (replication, ttl) = (&mut self.replication, self.config.repl_backlog_ttl);
-        // A replica keeps its backlog, in case it is promoted.
+        // A replica keeps its backlog, in case it is promoted, and so does any server that a
+        // sentinel of ours might have to compare with another.
         if !replication.replicas.is_empty()
             || replication.upstream.is_some()
             || !replication.is_recording
+            || self.durability.member.identity().group.is_some()
         {
             replication.last_had_replicas = self.clock.instant;
         } else if ttl > 0 && self.clock.exceeds(replication.last_had_replicas, ttl) {

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use picket_daemon::log;
+use picket_replication::quorum::{Consent, Holdings, NodeId, Objection, Offer};
 use picket_replication::{Credentials, Greeting, Offset, ReplicationId};
 use picket_resp::number::Digits;
 use picket_resp::write_command;
@@ -13,6 +14,7 @@ use super::link::Link;
 use crate::client::{ClientId, Closing, Peer, Socket};
 use crate::command::Error;
 use crate::config::Address;
+use crate::durability::Standby;
 use crate::engine::{Engine, PauseScope, Reason};
 
 const DEMOTED: Error = Error::fixed(
@@ -26,7 +28,33 @@ pub(crate) struct Upstream {
     pub(crate) down_since: Option<Instant>,
     /// The bytes of a transaction that has not ended. They count only once it has been applied.
     unapplied: Vec<u8>,
-    pub(super) task: AbortHandle,
+    pub(super) task: Option<AbortHandle>,
+    /// If this is set there is no master, and the address is a placeholder.
+    pub(crate) standby: Option<Standby>,
+    consent: Consent,
+    /// What the master said of itself in the last handshake, and why we did not follow it, if we did not.
+    offer: Option<Offer>,
+    pub(crate) objection: Option<Objection>,
+    /// The name under which we are following it.
+    pub(crate) known_as: Option<NodeId>,
+}
+
+impl Upstream {
+    fn new(address: Address) -> Self {
+        let (down_since, unapplied, task, standby, offer, objection, known_as) = Default::default();
+        Self {
+            address,
+            state: LinkState::Idle,
+            down_since,
+            unapplied,
+            task,
+            standby,
+            consent: Consent::None,
+            offer,
+            objection,
+            known_as,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,32 +102,96 @@ impl Engine {
 
     /// Becomes a replica of `address`. The data and history stay, to be continued if possible.
     pub(crate) fn follow(&mut self, address: Address) {
+        self.step_down(Upstream::new(address.clone()));
+        self.config.replicaof = Some(address);
+        self.relink();
+    }
+
+    /// Stops being master, with nobody to follow yet.
+    pub(crate) fn stand_by(&mut self, reason: Standby) {
+        tracing::info!(
+            "Standing by ({}): not master until a sentinel says so",
+            Standby::name(Some(reason))
+        );
+        self.step_down(Upstream {
+            standby: Some(reason),
+            ..Upstream::new(Address { host: "?".into(), port: 0 })
+        });
+    }
+
+    /// Starts the link afresh, ending any sync in progress, so that both ends introduce themselves again.
+    pub(crate) fn relink(&mut self) {
+        let Some(address) =
+            self.config.replicaof.clone().filter(|_| self.replication.upstream.is_some())
+        else {
+            return;
+        };
+        self.end_link();
+        let task = tokio::spawn(Link::new(self.shared(), address).maintain()).abort_handle();
+        self.replication
+            .upstream
+            .iter_mut()
+            .for_each(|upstream| upstream.task = Some(task.clone()));
+    }
+
+    /// Lets the link pass a guard that it would otherwise stop at.
+    pub(crate) fn give_consent(&mut self, consent: Consent) {
+        let is_down = self.master_client().is_none();
+        let Some(upstream) = self.replication.upstream.as_mut().filter(|_| is_down) else { return };
+        upstream.consent = upstream.consent.max(consent);
+        if upstream.objection.is_some() {
+            self.relink();
+        }
+    }
+
+    /// Decides whether to follow the server that has just introduced itself.
+    pub(super) fn consider(&mut self, offer: Option<Offer>) -> Result<(), Objection> {
+        let holdings = Holdings {
+            position: self.replication.position(),
+            has_keys: self.keyspace.key_count() > 0,
+        };
+        let (Some(upstream), member) =
+            (&mut self.replication.upstream, &mut self.durability.member)
+        else {
+            return Ok(());
+        };
+        let introduced_as = member.identity().node;
+        let verdict = member.consider(offer.as_ref(), holdings, upstream.consent, &mut rand::rng());
+        (upstream.offer, upstream.objection, upstream.known_as) =
+            (offer, verdict.err(), Some(introduced_as));
+        self.store_identity();
+        verdict
+    }
+
+    /// Our data was discarded in the middle of a sync, which goes on.
+    pub(super) fn forget_roster(&mut self) {
+        self.adopt_roster(None);
+        _ = self.consider(self.replication.upstream.as_ref().and_then(|upstream| upstream.offer));
+    }
+
+    fn step_down(&mut self, upstream: Upstream) {
+        let was_master = self.replication.upstream.is_none() && !self.is_starting();
         // What the current transaction wrote so far was written as a master.
         self.commit(None);
         self.replication.resume_db = self.stream_db();
-        self.leave_master();
+        self.end_link();
+        self.durability.member.step_down();
         for id in self.waiting_for(|reason| matches!(reason, Reason::Keys(_) | Reason::Gate(_))) {
             self.interrupt(id, &DEMOTED);
             self.close_client(id, Closing::AfterReply);
         }
         log::set_role(log::Role::Replica);
-        self.config.replicaof = Some(address.clone());
-        let task =
-            tokio::spawn(Link::new(self.shared(), address.clone()).maintain()).abort_handle();
-        self.replication.upstream = Some(Upstream {
-            address,
-            state: LinkState::Idle,
-            down_since: None,
-            unapplied: Vec::new(),
-            task,
-        });
+        self.replication.upstream = Some(upstream);
+        self.end_term(was_master);
     }
 
     /// Becomes a master, under a new id that the old master's other replicas can continue into.
     pub(crate) fn promote(&mut self) {
-        if !self.leave_master() {
+        self.end_link();
+        if self.replication.upstream.take().is_none() {
             return;
         }
+        self.end_term(false);
         log::set_role(log::Role::Master);
         self.config.replicaof = None;
         self.effects.selected = None;
@@ -109,15 +201,16 @@ impl Engine {
         self.drop_replicas();
     }
 
-    /// Ends the link, and any load that it was feeding. Says whether there was one.
-    fn leave_master(&mut self) -> bool {
+    /// Ends the link, and any load that it was feeding.
+    fn end_link(&mut self) {
         if let Some(id) = self.master_client() {
             self.close_client(id, Closing::Now);
         }
-        let Some(upstream) = self.replication.upstream.take() else { return false };
-        upstream.task.abort();
-        self.persistence.loading = None;
-        true
+        if let Some(upstream) = &mut self.replication.upstream {
+            upstream.task.take().iter().for_each(AbortHandle::abort);
+            upstream.state = LinkState::Idle;
+            self.persistence.loading = None;
+        }
     }
 
     pub(super) fn set_link_state(&mut self, state: LinkState) {
@@ -138,7 +231,7 @@ impl Engine {
             },
             host: config.replica_announce_ip.clone(),
             position: self.replication.position(),
-            applicant: None,
+            applicant: Some(self.durability.member.applicant(config.may_vote())),
             hand_over: matches!(self.replication.failover, Some(Failover::HandingOver)),
         }
     }
@@ -160,6 +253,7 @@ impl Engine {
         (client.peer, client.db) = (Peer::Master, db);
         let id = client.id;
         self.set_link_state(LinkState::Up(id));
+        self.replication.upstream.iter_mut().for_each(|upstream| upstream.consent = Consent::None);
         self.send_acknowledgement();
         id
     }
@@ -209,12 +303,15 @@ impl Engine {
             return;
         };
         let (applied, synced) = (Digits::of(position.offset.0), Digits::of(self.synced_offset().0));
-        let words = if self.established_log().is_some() { 5 } else { 3 };
+        let vote = self.vote().map(|vote| Digits::of(vote.0));
+        let mut words: picket_resp::Args<'_> =
+            [&b"REPLCONF"[..], b"ACK", &applied].into_iter().collect();
+        if self.established_log().is_some() {
+            words.extend([&b"FACK"[..], &synced]);
+        }
+        words.extend(vote.iter().flat_map(|vote| [&b"VOTE"[..], vote]));
         let client = &mut self.clients[id];
-        write_command(
-            client.outbox.buffer(),
-            &[&b"REPLCONF"[..], b"ACK", &applied, b"FACK", &synced][..words],
-        );
+        write_command(client.outbox.buffer(), &words);
         client.wake();
     }
 

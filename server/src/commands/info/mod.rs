@@ -3,6 +3,7 @@
 //! Several consumers match substrings, so no field of ours may contain `role`, `master_host` or
 //! `master_link_status` beyond those that Redis has.
 
+mod durability;
 mod memory;
 mod replication;
 mod server;
@@ -23,6 +24,7 @@ const SECTIONS: &[Section] = &[
     ("Persistence", true, server::persistence),
     ("Stats", true, stats::stats),
     ("Replication", true, replication::replication),
+    ("Durability", true, durability::durability),
     ("CPU", true, stats::cpu),
     ("Modules", true, |_, _| {}),
     ("Commandstats", false, stats::commands),

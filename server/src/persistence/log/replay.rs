@@ -95,6 +95,16 @@ impl Tracker {
         }
     }
 
+    fn finish(self) -> Option<Resumption> {
+        let mut last = self.last?;
+        // The data has at least that much, which is enough to rank it but not to continue from.
+        if self.has_commands_since {
+            last.bookmark.position.id = crate::replication::new_id();
+            last = Resumption::at(last.bookmark);
+        }
+        Some(last)
+    }
+
     fn note_annotation(&mut self, record: &Record<'_>) {
         let previous = self.last.as_ref().map(|last| last.bookmark);
         let Some(trailer) = Trailer::parse(&record.request.args(), previous) else { return };
@@ -161,7 +171,7 @@ pub(crate) fn replay(
         engine.remove_client(client);
         engine.persistence.is_replaying = false;
     });
-    outcome.map(|()| replay.tracker.last.filter(|_| !replay.tracker.has_commands_since))
+    outcome.map(|()| replay.tracker.finish())
 }
 
 impl Replay<'_> {

@@ -185,7 +185,7 @@ impl Engine {
         match self.established_log() {
             None => Offset(0),
             Some(_) if progress.synced >= progress.changed => self.replication.offset(),
-            Some(_) => progress.synced_offset,
+            Some(_) => progress.synced_offset.min(self.replication.offset()),
         }
     }
 
@@ -211,6 +211,7 @@ impl Engine {
                 (progress.synced, progress.synced_offset) = (point.sequence, point.offset);
                 // The master may have clients in WAITAOF.
                 self.send_acknowledgement();
+                self.cast_vote();
             }
             Ok(()) => {}
             Err(error) => {

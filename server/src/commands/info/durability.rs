@@ -1,0 +1,34 @@
+//! The Durability section, which only Picket has.
+
+use super::Report;
+use crate::durability::Standby;
+use crate::engine::Engine;
+
+pub(super) fn durability(engine: &mut Engine, report: &mut Report) {
+    let (member, upstream) = (&engine.durability.member, engine.replication.upstream.as_ref());
+    let identity = member.identity();
+    report.add("durability", if engine.config.is_quorum { "quorum" } else { "async" });
+    report.add("picket_node", identity.node);
+    report.add("picket_group", identity.group.map(|group| group.to_string()).unwrap_or_default());
+    report.flag("picket_supervised", identity.is_supervised);
+    report.add("picket_standby", Standby::name(engine.standby()));
+    report.add(
+        "picket_objection",
+        upstream
+            .and_then(|upstream| upstream.objection)
+            .map_or("none", |objection| objection.name()),
+    );
+    report.add("picket_waiting_for", engine.awaited());
+    if !engine.config.is_quorum {
+        return;
+    }
+    let voters = member.electorate().map_or(&[][..], |electorate| &electorate.voters);
+    report.add("quorum_epoch", member.rank(engine.replication.offset()).epoch);
+    report.add("quorum_promise", identity.promise);
+    report
+        .add("quorum_voters", voters.iter().map(ToString::to_string).collect::<Vec<_>>().join(","));
+    report.add("quorum_charter", member.electorate().map(|electorate| electorate.charter.to_string()).unwrap_or_default());
+    report.flag("quorum_is_voter", voters.contains(&identity.node));
+    report.flag("quorum_recovering", member.is_recovering());
+    report.add("quorum_confirmed_offset", member.confirmed().map_or(-1, |offset| offset.0 as i64));
+}

@@ -1,0 +1,278 @@
+//! What keeps confirmed writes from being lost: the server's identity, its votes, and standing by.
+//!
+//! The decisions are [`picket_replication::quorum`]'s. This module gives them the disk, the stream
+//! and the clock.
+
+mod confirm;
+mod standby;
+
+use std::io;
+use std::path::PathBuf;
+use std::time::Instant;
+
+use picket_daemon::files;
+use picket_replication::Offset;
+use picket_replication::quorum::{Epoch, GroupId, Identity, LogState, Member, NodeId, Roster};
+use picket_store::rdb::Loaded;
+
+pub(crate) use self::standby::Standby;
+use crate::client::{ClientId, Peer};
+use crate::config::{Config, Fsync};
+use crate::engine::Engine;
+
+/// The name under which a snapshot carries the roster.
+pub(crate) const ROSTER_AUX: &str = "picket-roster";
+
+pub(crate) struct Durability {
+    pub(crate) member: Member,
+    /// Fixed at start, so that `CONFIG SET dir` or `port` does not make a restart find an older one.
+    state_file: PathBuf,
+    has_state_file: bool,
+    is_store_failing: bool,
+    /// The most that we have vouched for, to ourselves or to our master.
+    last_vouched: Option<Offset>,
+    confirmation: confirm::Confirmation,
+}
+
+impl Durability {
+    pub(crate) fn new(config: &Config, now: Instant) -> Self {
+        let port = if config.port == 0 { config.tls.port } else { config.port };
+        Self {
+            member: Member::new(Identity::new(NodeId::random(&mut rand::rng()))),
+            state_file: config.dir.join(
+                config.state_file.clone().unwrap_or_else(|| format!("picket-{port}.state").into()),
+            ),
+            has_state_file: false,
+            is_store_failing: false,
+            last_vouched: None,
+            confirmation: confirm::Confirmation::new(now),
+        }
+    }
+}
+
+pub(crate) fn roster_of(loaded: &Loaded) -> Option<Roster> {
+    parse_roster(loaded.aux(ROSTER_AUX)?)
+}
+
+pub(crate) fn parse_roster(text: &[u8]) -> Option<Roster> {
+    str::from_utf8(text).ok()?.parse().ok()
+}
+
+impl Engine {
+    /// Reads the state file, before any data. One that cannot be read is an error: starting as a
+    /// new node would silently give up a vote.
+    pub(crate) fn read_identity(&mut self) -> Result<(), String> {
+        let durability = &mut self.durability;
+        let failed = |problem: &dyn std::fmt::Display| {
+            format!("Cannot read {}: {problem}", durability.state_file.display())
+        };
+        match std::fs::read_to_string(&durability.state_file) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            text => {
+                let identity = text.map_err(|error| failed(&error))?.parse().map_err(|field| {
+                    failed(&format_args!(
+                        "its '{field}' is missing, or not one that this release knows"
+                    ))
+                })?;
+                (durability.member, durability.has_state_file) = (Member::new(identity), true);
+            }
+        }
+        if !self.config.is_quorum && self.durability.member.has_voters() {
+            self.resign();
+        }
+        Ok(())
+    }
+
+    /// Stores the identity if it has changed, and says whether it is on disk. A server that has
+    /// neither a sentinel of ours nor quorum durability leaves no file.
+    #[inline]
+    pub(crate) fn store_identity(&mut self) -> bool {
+        let durability = &mut self.durability;
+        let Some(identity) = durability.member.unsaved() else { return true };
+        if identity.is_supervised || self.config.is_quorum || durability.has_state_file {
+            let stored = files::replace(&durability.state_file, identity.to_string().as_bytes());
+            if let Err(error) = &stored
+                && !durability.is_store_failing
+            {
+                tracing::warn!(
+                    "Cannot write {}: {error}. Until it can, this server does not vote.",
+                    durability.state_file.display()
+                );
+            }
+            durability.is_store_failing = stored.is_err();
+            if stored.is_err() {
+                return false;
+            }
+            durability.has_state_file = true;
+        }
+        durability.member.mark_saved();
+        true
+    }
+
+    fn resign(&mut self) {
+        tracing::info!(
+            "Leaving quorum durability: this server takes a new node id, and its votes no longer count"
+        );
+        self.durability.member.resign(NodeId::random(&mut rand::rng()), false);
+        self.store_identity();
+    }
+
+    /// Whether a start without `replicaof` must wait to be told that it is master.
+    pub(crate) fn must_await_sentinel(&self) -> bool {
+        let member = &self.durability.member;
+        member.has_voters() || (member.identity().is_supervised && self.config.sentinel_wait > 0)
+    }
+
+    /// Takes up the role that the config and the state file allow, once the data is loaded.
+    pub(crate) fn take_up_role(&mut self, from_log: bool) {
+        let offset = self.replication.position().map(|position| position.offset);
+        self.durability.member.loaded(offset, from_log, self.config.replicaof.is_none());
+        self.store_identity();
+        match self.config.replicaof.clone() {
+            Some(master) => self.follow(master),
+            None if self.must_await_sentinel() => {
+                self.stand_by(Standby::Restarted(self.clock.instant))
+            }
+            None => {}
+        }
+    }
+
+    /// Notes that everything is on disk, just before a clean exit.
+    pub(crate) fn close_identity(&mut self) {
+        if self.durability.member.identity().log != LogState::Synced {
+            self.durability.member.expect_of_log(LogState::ClosedAt(self.replication.offset()));
+            self.store_identity();
+        }
+    }
+
+    /// A roster has come in the master's stream or in the log.
+    pub(crate) fn receive_roster(&mut self, from: ClientId, roster: Roster) {
+        let roster = self.as_held(roster);
+        if self.clients[from].peer == Peer::Log {
+            return self.durability.member.replay(Some(roster));
+        }
+        self.stage(None, &[b"PING", roster.to_string().as_bytes()]);
+        self.adopt_roster(Some(roster));
+    }
+
+    /// The roster that goes with a snapshot from the master, or that its stream has just brought.
+    pub(crate) fn adopt_roster(&mut self, roster: Option<Roster>) {
+        match roster.map(|roster| self.as_held(roster)) {
+            Some(roster) => {
+                if roster.electorate.is_none() && self.durability.member.has_voters() {
+                    self.resign();
+                }
+                self.durability.member.apply(roster, Offset(0));
+            }
+            None => self.durability.member.lose_data(),
+        }
+        self.store_identity();
+    }
+
+    /// A server whose durability is async follows a group with voters, but is not bound by them.
+    fn as_held(&self, roster: Roster) -> Roster {
+        Roster { electorate: roster.electorate.filter(|_| self.config.is_quorum), ..roster }
+    }
+
+    /// As a master: puts a roster in the stream. It is stored first, or a restart might not know of it.
+    pub(crate) fn append_roster(&mut self, roster: Roster) {
+        self.commit(None);
+        self.replication.start_recording();
+        self.stage(None, &[b"PING", roster.to_string().as_bytes()]);
+        self.commit(None);
+        self.durability.member.apply(roster, self.replication.offset());
+        self.store_identity();
+    }
+
+    /// As a master with no group: joins the one given, or begins one. Returns the group that it is in.
+    pub(crate) fn join_group(&mut self, wanted: Option<GroupId>) -> GroupId {
+        let known = self.durability.member.identity().group;
+        let group = known.or(wanted).unwrap_or_else(|| GroupId::random(&mut rand::rng()));
+        if known.is_none() {
+            self.append_roster(Roster { group, epoch: Epoch(0), electorate: None });
+        }
+        group
+    }
+
+    /// Puts changed settings into effect.
+    pub(crate) fn reconfigure_durability(&mut self, old: &Config) {
+        if old.is_quorum && !self.config.is_quorum && self.durability.member.has_voters() {
+            let group = self
+                .durability
+                .member
+                .identity()
+                .group
+                .filter(|_| self.durability.member.is_leading());
+            self.resign();
+            // The replicas then resign too, or they could elect a master that lacks what follows.
+            group.into_iter().for_each(|group| {
+                self.append_roster(Roster { group, epoch: Epoch(0), electorate: None })
+            });
+        }
+        if old.is_quorum != self.config.is_quorum {
+            self.durability.confirmation = confirm::Confirmation::new(self.clock.instant);
+        }
+        if old.may_vote() != self.config.may_vote() {
+            self.relink();
+        }
+    }
+
+    /// How much of the stream we may vouch for.
+    fn vouch(&mut self) -> Option<Offset> {
+        let config = &self.config;
+        let syncs_first = config.appendfsync == Fsync::Always
+            && !config.no_appendfsync_on_rewrite
+            && self.established_log().is_some();
+        let offset = if syncs_first { self.synced_offset() } else { self.replication.offset() };
+        let durability = &mut self.durability;
+        // What was vouched for under an earlier policy must have reached the disk too.
+        let is_synced = syncs_first
+            && (durability.member.identity().log == LogState::Synced
+                || Some(offset) >= durability.last_vouched);
+        durability.member.vouch(offset);
+        durability.member.expect_of_log(if is_synced { LogState::Synced } else { LogState::Lossy });
+        if !durability.is_store_failing {
+            self.store_identity();
+        }
+        self.durability.member.vouch(offset)
+    }
+
+    /// As a replica: what its next acknowledgement vouches for, if it votes.
+    pub(crate) fn vote(&mut self) -> Option<Offset> {
+        let is_known = self.replication.upstream.as_ref()?.known_as
+            == Some(self.durability.member.identity().node);
+        let vote = if self.config.is_quorum && is_known { self.vouch() } else { None };
+        self.durability.last_vouched = vote.or(self.durability.last_vouched);
+        vote
+    }
+
+    /// After each batch: a replica votes at once, and a master counts its own vote.
+    #[inline]
+    pub(crate) fn cast_vote(&mut self) {
+        if !self.config.is_quorum {
+            return;
+        }
+        if self.durability.member.is_leading() {
+            if let Some(offset) = self.vouch() {
+                self.durability.last_vouched = Some(offset);
+                self.count_vote(self.durability.member.identity().node, offset);
+            }
+        } else if self.master_client().is_some() && self.vouch() != self.durability.last_vouched {
+            self.send_acknowledgement();
+        }
+    }
+
+    /// On each tick.
+    pub(crate) fn review_durability(&mut self) {
+        self.store_identity();
+        self.review_standby();
+        self.review_confirmation();
+        // After resigning, it must introduce itself again under its new name.
+        let known_as = self.replication.upstream.as_ref().and_then(|upstream| upstream.known_as);
+        if self.master_client().is_some()
+            && known_as != Some(self.durability.member.identity().node)
+        {
+            self.relink();
+        }
+    }
+}

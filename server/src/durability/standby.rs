@@ -1,0 +1,135 @@
+//! Being neither master nor anyone's replica, and the ways in and out of that.
+
+use std::time::Instant;
+
+use picket_replication::quorum::{Answer, Epoch, NotPromoted};
+
+use crate::client::{ClientId, Closing, Peer};
+use crate::command::{Error, Outcome};
+use crate::engine::Engine;
+
+/// Why a server that was master is not. It takes no data commands until it is given a role.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Standby {
+    /// Another may have taken its place meanwhile. It has seen no sentinel since this instant.
+    Restarted(Instant),
+    Fenced,
+    /// It is shutting down, and its replicas have all of its writes.
+    Leaving,
+}
+
+impl Standby {
+    /// The word that `INFO` uses.
+    pub(crate) fn name(standby: Option<Self>) -> &'static str {
+        match standby {
+            None => "no",
+            Some(Self::Restarted(_)) => "restarted",
+            Some(Self::Fenced) => "fenced",
+            Some(Self::Leaving) => "leaving",
+        }
+    }
+}
+
+impl Engine {
+    #[inline]
+    pub(crate) fn standby(&self) -> Option<Standby> {
+        self.replication.upstream.as_ref()?.standby
+    }
+
+    pub(crate) fn has_sentinel(&self) -> bool {
+        self.clients.iter().any(|client| client.is_sentinel)
+    }
+
+    /// Makes our sentinels reconnect, which has them read `INFO` at once.
+    pub(crate) fn alert_sentinels(&mut self, except: Option<ClientId>) {
+        for id in self.clients.select(|client| client.is_sentinel && Some(client.id) != except) {
+            self.close_client(id, Closing::AfterReply);
+        }
+    }
+
+    /// Called at each change of role. A deposed master's clients are closed: they would go on
+    /// trusting its reads.
+    pub(crate) fn end_term(&mut self, was_master: bool) {
+        self.replication.term.advance();
+        self.forget_confirmation();
+        self.durability.last_vouched = None;
+        if was_master && (self.config.is_quorum || self.standby().is_some()) {
+            for id in
+                self.clients.select(|client| client.peer == Peer::Normal && !client.is_sentinel)
+            {
+                self.clients[id].was_deposed = self.clients[id].has_seen_data;
+                self.close_client(id, Closing::AfterReply);
+            }
+            self.drop_replicas();
+        }
+        self.open_gate();
+    }
+
+    /// Without voters, a restarted master goes on by itself once no sentinel has come for `sentinel-wait`.
+    pub(super) fn review_standby(&mut self) {
+        let Some(Standby::Restarted(since)) =
+            self.standby().filter(|_| !self.durability.member.has_voters())
+        else {
+            return;
+        };
+        if self.has_sentinel() {
+            self.replication.upstream.iter_mut().for_each(|upstream| {
+                upstream.standby = Some(Standby::Restarted(self.clock.instant))
+            });
+        } else if self.clock.exceeds(since, self.config.sentinel_wait) {
+            tracing::warn!(
+                "No sentinel came within sentinel-wait: going on as master. Replicas that hold more will not follow."
+            );
+            self.promote();
+        }
+    }
+
+    /// Refuses to make a server master by any way but an epoch.
+    pub(crate) fn check_may_promote(&self, command: &str) -> Outcome {
+        if self.durability.member.has_voters() {
+            return Err(Error::new(format_args!(
+                "{command} is refused under 'durability quorum', where only a Picket sentinel can make a master. Use SENTINEL FAILOVER."
+            )));
+        }
+        Ok(())
+    }
+
+    /// Promises an epoch, and so stops leading and following.
+    pub(crate) fn fence(&mut self, epoch: Epoch) -> Outcome<Answer> {
+        self.commit(None);
+        let answer = self.durability.member.fence(epoch, self.replication.offset());
+        let answer = answer.map_err(|promise| {
+            Error::coded(format!("FENCED {promise} is the epoch already promised"))
+        })?;
+        tracing::info!("Fenced by epoch {epoch}");
+        match self.replication.upstream {
+            None => self.stand_by(Standby::Fenced),
+            Some(_) => self.relink(),
+        }
+        if self.store_identity() {
+            Ok(answer)
+        } else {
+            Err(Error::fixed("MISCONF the state file cannot be written"))
+        }
+    }
+
+    /// Becomes the master of an epoch, if the answers allow. Says whether writes may have been lost.
+    pub(crate) fn promote_in(
+        &mut self,
+        epoch: Epoch,
+        answers: &[Answer],
+        force: bool,
+    ) -> Result<bool, NotPromoted> {
+        let promotion = self.durability.member.promote(epoch, answers, force)?;
+        self.promote();
+        self.append_roster(promotion.roster);
+        if promotion.may_have_lost_writes {
+            tracing::warn!(
+                "Master of epoch {epoch}, without a majority that is sure of its data. Writes since the last sync to disk may be gone."
+            );
+        } else {
+            tracing::info!("MASTER MODE enabled (epoch {epoch})");
+        }
+        Ok(promotion.may_have_lost_writes)
+    }
+}
