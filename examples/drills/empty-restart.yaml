@@ -6,6 +6,7 @@ steps:
   - await: settled
   - wait: 500ms
 expect:
-  # Asynchronous replication: the replicas copy the empty master, so every earlier write is lost.
+  # Redis's replicas copy the empty master, so every earlier write is lost. Picket's refuse to, and
+  # under async durability lose only what the master confirms before the sentinels replace it.
   lost_writes: any
   max_outage: 5s

@@ -184,6 +184,24 @@ fn words(command: &Command, renames: &Renames) -> Vec<Vec<u8>> {
         Command::KillNormalClients => line("CLIENT", &["KILL", "TYPE", "normal"]),
         Command::KillSubscribers => line("CLIENT", &["KILL", "TYPE", "pubsub"]),
         Command::Exec => line("EXEC", &[]),
+        Command::Supervise => line("PICKET", &["SUPERVISE"]),
+        Command::JoinGroup(group) => {
+            line("PICKET", &["GROUP", &group.map_or("NEW".into(), |group| group.to_string())])
+        }
+        Command::Fence(epoch, group) => {
+            let group = group.iter().map(|group| group.to_string().into_bytes());
+            line("PICKET", &["FENCE", &epoch.to_string()]).into_iter().chain(group).collect()
+        }
+        Command::Promote { epoch, answers, force } => {
+            let start = line(
+                "PICKET",
+                &["PROMOTE", &epoch.to_string(), if *force { "FORCE" } else { "SAFE" }],
+            );
+            start
+                .into_iter()
+                .chain(answers.iter().map(|answer| answer.to_string().into_bytes()))
+                .collect()
+        }
         Command::MyId => line("SENTINEL", &["myid"]),
         Command::Ask(question) => {
             let (host, port) = (question.master.host.to_string(), question.master.port.to_string());

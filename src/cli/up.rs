@@ -43,6 +43,9 @@ pub(super) struct Options {
     /// How long the master may be silent before it is replaced
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = time::parse)]
     down_after: Duration,
+    /// Whether replies wait for a majority [default: quorum, if all is Picket's and there are two replicas or more]
+    #[arg(long, value_name = "MODE", value_parser = ["quorum", "async"])]
+    durability: Option<String>,
     /// Show every event of every sentinel
     #[arg(short, long)]
     verbose: bool,
@@ -83,12 +86,18 @@ impl Options {
             .replicas(self.replicas.into())
             .sentinels(self.sentinels.into())
             .down_after(self.down_after)
+            .server_config(self.durability_line())
             .server_config(server_config.join("\n"))
             .sentinel_config(sentinel_config.join("\n"))
             .start_at(|node| match self.reserve_port(node)? {
                 port if taken.insert(port.number()) => Ok(Placement::from(port)),
                 _ => Err(Error::Invalid("the ports of the servers and sentinels overlap".into())),
             })
+    }
+
+    fn durability_line(&self) -> &'static str {
+        let default = (self.programs.are_ours() && self.replicas >= 2).then_some("quorum");
+        if self.durability.as_deref().or(default) == Some("quorum") { "durability quorum" } else { "" }
     }
 
     fn reserve_port(&self, node: Host) -> Result<Port> {
@@ -116,7 +125,8 @@ impl Options {
 
 fn introduce(group: &Group, revive_after: Duration, screen: &Screen) -> Result<()> {
     let (name, master, sentinel) = (group.name(), &group.servers[0], &group.sentinels[0]);
-    screen.heading(&format!("{name} is up\n"));
+    let durability = master.info()?.get("durability").unwrap_or("async").to_owned();
+    screen.heading(&format!("{name} is up, with {durability} durability\n"));
     for (host, node) in group.hosts() {
         let role = match host {
             Host::Server(0) => "master",

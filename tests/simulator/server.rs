@@ -324,6 +324,7 @@ impl World {
         lines.extend(server.data.parent().map(|(parent, end)| {
             format!("master_replid2:{parent}\r\nsecond_repl_offset:{}", end + 1)
         }));
+        lines.extend((offset > 0).then(|| format!("db0:keys={offset}")));
         match server.master.map(|master| Machine::Server(master).address()) {
             None => lines.push("role:master".into()),
             Some(master) => {

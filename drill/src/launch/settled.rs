@@ -65,6 +65,7 @@ impl Group {
         if &view["role"] != "master" {
             return unsettled(master, "is named as master but says that it is a replica");
         }
+        let mut nodes = vec![view["picket_node"].to_owned()];
         for replica in running(&self.servers, among).filter(|node| node.addr() != master.addr()) {
             let info = replica.client_within(PROBE_TIMEOUT)?.info()?;
             if &info["role"] == "master" {
@@ -80,6 +81,18 @@ impl Group {
             if &info["master_link_status"] != "up" || !view.names().any(is_online) {
                 return unsettled(replica, format!("has not synced with {}", master.name()));
             }
+            if info.get("picket_waiting_for").is_some_and(|what| what != "nothing") {
+                return unsettled(replica, "has yet to catch up after its restart");
+            }
+            nodes.push(info["picket_node"].to_owned());
+        }
+        if let Some(what) = view.get("picket_waiting_for").filter(|&what| what != "nothing") {
+            return unsettled(master, format!("waits for: {what}"));
+        }
+        // Until a wiped voter has been replaced, the group could not bear another fault.
+        let mut voters = view["quorum_voters"].split_terminator(',');
+        if nodes.len() == self.servers.len() && !voters.all(|voter| nodes.iter().any(|node| node == voter)) {
+            return unsettled(master, "still counts on a voter that is gone");
         }
         Ok(())
     }

@@ -100,5 +100,7 @@ events! {
     Explain = "+explain", Notice;
     Abort = "-failover-abort", Warning;
     WritesPaused = "+failover-state-pause-writes", Notice;
+    Fencing = "+failover-state-fence", Notice;
+    WritesAtRisk = "+writes-at-risk", Warning;
     Forget = "+forget", Warning;
 }

@@ -3,6 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use picket_replication::quorum;
+
 use crate::{
     ConnectionId, Endpoint, Epoch, Event, Hello, Millis, Refusal, Renames, ScriptExit, ScriptId,
     Secret, SentinelId, State, Ticket,
@@ -121,6 +123,21 @@ pub enum Command {
     MyId,
     /// `SENTINEL IS-MASTER-DOWN-BY-ADDR host port epoch candidate`
     Ask(Box<Question>),
+    /// `PICKET SUPERVISE`
+    Supervise,
+    /// `PICKET GROUP id`, or `PICKET GROUP NEW`
+    JoinGroup(Option<quorum::GroupId>),
+    /// `PICKET FENCE epoch [group]`
+    Fence(quorum::Epoch, Option<quorum::GroupId>),
+    /// `PICKET PROMOTE epoch SAFE answer ...`, or `FORCE` in place of `SAFE`
+    Promote {
+        /// The epoch of the fence.
+        epoch: quorum::Epoch,
+        /// All the answers to it.
+        answers: Vec<quorum::Answer>,
+        /// Whether an operator accepts the loss of writes.
+        force: bool,
+    },
 }
 
 /// A RESP2 reply.

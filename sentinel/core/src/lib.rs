@@ -30,6 +30,7 @@ mod report;
 mod scripts;
 mod sentinel;
 mod settings;
+mod standing;
 mod store;
 
 pub use address::{Endpoint, Host};

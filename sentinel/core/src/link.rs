@@ -26,6 +26,7 @@ pub(crate) enum Expect {
     Paused,
     Unpaused,
     Identity,
+    Fenced(picket_replication::quorum::Epoch),
     Opinion { group: GroupId, round: u64 },
 }
 

@@ -2,6 +2,8 @@
 
 use std::net::IpAddr;
 
+use picket_replication::quorum::{self, Answer, GroupId};
+
 use crate::context::Context;
 use crate::ids::NodeId;
 use crate::link::{Dial, Expect, Link};
@@ -43,6 +45,34 @@ pub(crate) struct Node {
     pub(crate) rebooted_at: Option<Time>,
     pub(crate) script_kill_sent: bool,
     pub(crate) pause: Pause,
+    pub(crate) fence: Fence,
+    /// Its last report named another group, and was thrown away.
+    pub(crate) is_stranger: bool,
+    /// Since when it has refused to follow its master.
+    pub(crate) protesting_since: Option<Time>,
+    /// The connections on which it last reported, was told that we supervise it, and was given a group.
+    reported_on: Option<ConnectionId>,
+    supervised_on: Option<ConnectionId>,
+    grouped_on: Option<ConnectionId>,
+    fenced_in: quorum::Epoch,
+}
+
+/// How our latest fence stands.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Fence {
+    None,
+    Asked,
+    Answered(Box<Answer>),
+    Denied(String),
+}
+
+impl Fence {
+    pub(crate) fn answer(&self) -> Option<&Answer> {
+        match self {
+            Self::Answered(answer) => Some(answer),
+            _ => None,
+        }
+    }
 }
 
 /// Our `INFO` requests, numbered so that a reply can be known to postdate an order.
@@ -72,6 +102,7 @@ pub(crate) enum Pause {
 /// What a reply told us that concerns the whole group.
 pub(crate) enum News {
     Alive,
+    /// `previous_role_was_master` is absent if this is the first report.
     Report { rebooted: bool, previous_role_was_master: Option<bool> },
     Hello(Hello),
 }
@@ -99,6 +130,13 @@ impl Node {
             rebooted_at: None,
             script_kill_sent: false,
             pause: Pause::None,
+            fence: Fence::None,
+            is_stranger: false,
+            protesting_since: None,
+            reported_on: None,
+            supervised_on: None,
+            grouped_on: None,
+            fenced_in: quorum::Epoch(0),
         }
     }
 
@@ -151,6 +189,7 @@ impl Node {
         if self.control.id() == Some(id) {
             self.control.handle_connected(cx, &self.endpoint, local, login, "cmd");
             self.steady_since = cx.now;
+            self.fence = Fence::None;
             match self.pause {
                 Pause::Lifting => self.unpause(cx),
                 Pause::Asked => self.pause = Pause::Denied("the connection was lost".into()),
@@ -216,6 +255,13 @@ impl Node {
                     _ => Pause::Granted,
                 };
             }
+            ((Expect::Fenced(epoch), _), reply) if epoch == self.fenced_in => {
+                self.fence = match reply {
+                    Reply::Text(text) if let Ok(answer) = text.parse() => Fence::Answered(Box::new(answer)),
+                    Reply::Error(error) => Fence::Denied(printable(&error)),
+                    _ => Fence::Denied("its answer made no sense".into()),
+                };
+            }
             ((Expect::Unpaused, _), _) if self.pause == Pause::Lifting => self.pause = Pause::None,
             _ => {}
         }
@@ -279,7 +325,8 @@ impl Node {
             self.priority = upstream.priority;
             self.has_synced = upstream.link != LinkStatus::NeverUp;
         }
-        self.report = Some(report);
+        self.protesting_since = report.protest().map(|_| self.protesting_since.unwrap_or(now));
+        (self.report, self.reported_on) = (Some(report), self.control.open_id());
         Some(News::Report { rebooted, previous_role_was_master })
     }
 
@@ -320,7 +367,16 @@ impl Node {
     pub(crate) fn is_about_to_report(&self) -> bool {
         let on_its_way =
             if self.control.is_open() { self.awaits_info() } else { !self.control.is_failing() };
-        self.fresh_report().is_none() && self.down.is_none() && on_its_way
+        self.fresh_report().is_none() && self.is_answering() && on_its_way
+    }
+
+    /// Whether it is up, or is down only for what it says.
+    pub(crate) fn is_answering(&self) -> bool {
+        !matches!(self.down, Some((_, DownCause::Silent(_) | DownCause::Refusing(_))))
+    }
+
+    pub(crate) fn has_reported_on_this_connection(&self) -> bool {
+        self.control.is_open() && self.reported_on == self.control.open_id()
     }
 
     /// For how long its reports have shown no change.
@@ -345,6 +401,44 @@ impl Node {
             Command::Exec,
         ];
         for command in transaction {
+            self.control.send(cx, command, Expect::Nothing);
+        }
+        self.refresh(cx);
+    }
+
+    /// Tells a Picket server, once on each connection, that a sentinel of ours is on it.
+    pub(crate) fn supervise(&mut self, cx: &mut Context) {
+        let is_picket = self.report.as_ref().is_some_and(|report| report.standing.is_some());
+        if is_picket && self.supervised_on != self.control.open_id() {
+            self.supervised_on = self.control.open_id();
+            self.control.send(cx, Command::Supervise, Expect::Nothing);
+        }
+    }
+
+    /// Tried once on each connection, since an ACL may forbid it.
+    pub(crate) fn join_group(&mut self, cx: &mut Context, group: Option<GroupId>) {
+        if self.grouped_on != self.control.open_id() {
+            self.grouped_on = self.control.open_id();
+            self.control.send(cx, Command::JoinGroup(group), Expect::Nothing);
+            self.refresh(cx);
+        }
+    }
+
+    /// Fences it if its durability is quorum, even if it is silent: that is then what it wakes to.
+    pub(crate) fn fence(&mut self, cx: &mut Context, epoch: quorum::Epoch, group: Option<GroupId>) {
+        let standing = self.report.as_ref().and_then(|report| report.standing.as_ref());
+        (self.fence, self.fenced_in) = (Fence::None, epoch);
+        if standing.is_some_and(|standing| standing.votes.is_some()) && self.has_reported_on_this_connection() {
+            self.fence = Fence::Asked;
+            self.control.send(cx, Command::Fence(epoch, group), Expect::Fenced(epoch));
+            self.refresh(cx);
+        }
+    }
+
+    /// As [`Node::assign`] with no master, for a server that has answered our fence.
+    pub(crate) fn promote_in(&mut self, cx: &mut Context, answers: Vec<Answer>, force: bool) {
+        let promote = Command::Promote { epoch: self.fenced_in, answers, force };
+        for command in [promote, Command::RewriteConfig, Command::KillNormalClients, Command::KillSubscribers] {
             self.control.send(cx, command, Expect::Nothing);
         }
         self.refresh(cx);

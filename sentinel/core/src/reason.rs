@@ -18,6 +18,18 @@ pub enum DownCause {
     Rebooting(Millis),
     #[error("it reports being a replica")]
     NotMaster,
+    #[error("it restarted without writes that a replica holds")]
+    Rewound,
+    #[error("it restarted, and waits to be given a role")]
+    Restarted,
+    #[error("it is shutting down, and asks for a successor")]
+    Leaving,
+    #[error("a failover that did not finish has ended its epoch")]
+    Fenced,
+    #[error("it cannot reach a majority of its voters")]
+    Stalled,
+    #[error("its address now belongs to a server of another group; SENTINEL RESET would accept that")]
+    Stranger,
 }
 
 /// Why a replica cannot be promoted.
@@ -43,6 +55,8 @@ pub enum Objection {
     Stale(u64),
     #[error("it is not replicating from the master, so a handover cannot bring it up to date")]
     NotFollowing,
+    #[error("it is not one of the group's voters")]
+    NotVoter,
 }
 
 impl Objection {
@@ -112,6 +126,22 @@ pub enum Reason {
     Adopted(Endpoint),
     #[error("{0} is promoted for want of a better replica, although {1}")]
     LastResort(Endpoint, Objection),
+    #[error("a majority of voters has answered the fence with no more data than {0} has")]
+    Proven(Endpoint),
+    #[error("too many voters have restarted, and {0} has the most of them all; writes since the last sync to disk may be gone")]
+    BestOfAll(Endpoint),
+    #[error("{0} is promoted by force; every confirmed write that it lacks is lost")]
+    Unproven(Endpoint),
+    #[error("too few voters can answer to prove that any has every confirmed write; SENTINEL FAILOVER with TO and FORCE would accept losing some")]
+    TooFewVoters,
+    #[error("{0} refused the fence: {1}")]
+    NotFenced(Endpoint, String),
+    #[error("the master goes on in epoch {0}")]
+    Reinstated(Epoch),
+    #[error("the master has restarted and no replica holds more, so it is made a master again")]
+    MasterConfirmed,
+    #[error("{0} holds writes that the master lacks, and will not follow it unless an operator sends it REPLICAOF")]
+    Protesting(Endpoint),
     #[error("{0} did not become a master")]
     NotPromoted(Endpoint),
     #[error("{0} did not catch up with the master in time")]

@@ -1,5 +1,6 @@
 //! What a server says of itself in `INFO`.
 
+use crate::standing::{Protest, Standby, Standing};
 use crate::{Endpoint, HistoryId, MAX_REPLICAS, RunId};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -11,7 +12,10 @@ pub(crate) struct Report {
     pub(crate) offset: u64,
     /// The stream that `history` continues, and the last offset that they share.
     pub(crate) fork: Option<(HistoryId, u64)>,
+    pub(crate) has_keys: bool,
     pub(crate) role: Role,
+    /// Absent unless the server is Picket.
+    pub(crate) standing: Option<Standing>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -88,7 +92,30 @@ impl Report {
         };
         let fork = parent.zip(parent_end.map(|first_own| first_own.saturating_sub(1)));
         let offset = replica_offset.or(master_offset).unwrap_or(0);
-        Some(Self { run_id, loading, history, offset, fork, role })
+        let (has_keys, standing) = (info.contains(":keys="), Standing::parse(info, offset));
+        Some(Self { run_id, loading, history, offset, fork, has_keys, role, standing })
+    }
+
+    pub(crate) fn standby(&self) -> Option<Standby> {
+        self.standing.as_ref()?.standby
+    }
+
+    pub(crate) fn protest(&self) -> Option<Protest> {
+        self.standing.as_ref()?.protest
+    }
+
+    pub(crate) fn has_voters(&self) -> bool {
+        self.standing.as_ref().is_some_and(|standing| standing.electorate().is_some())
+    }
+
+    pub(crate) fn is_voter(&self) -> bool {
+        let votes = self.standing.as_ref().and_then(|standing| Some((standing.electorate()?, standing.votes.as_ref()?)));
+        votes.is_some_and(|(electorate, votes)| electorate.voters.contains(&votes.forecast.node))
+    }
+
+    /// Whether it follows nobody: a master, or one that stands by.
+    pub(crate) fn is_unattached(&self) -> bool {
+        self.is_master() || self.standby().is_some()
     }
 
     pub(crate) fn upstream(&self) -> Option<&Upstream> {

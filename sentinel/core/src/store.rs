@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use picket_replication::quorum::GroupId;
+
 use crate::{Answer, Endpoint, Epoch, GroupSettings, HistoryId, Millis, SentinelId, Ticket, Time};
 
 /// Everything that a sentinel starts from.
@@ -30,6 +32,8 @@ pub struct GroupState {
     pub vote_epoch: Epoch,
     /// The master's replication id, by which its descendants are recognised once it is gone.
     pub history: Option<HistoryId>,
+    /// The id that its Picket servers carry, by which another group's are recognised.
+    pub identity: Option<GroupId>,
     /// The known replicas.
     pub replicas: Vec<Endpoint>,
     /// The other sentinels. Port 0 marks one that counts but whose address is unknown.
@@ -46,6 +50,7 @@ impl GroupState {
             config_epoch: Epoch::default(),
             vote_epoch: Epoch::default(),
             history: None,
+            identity: None,
             replicas: Vec::new(),
             peers: Vec::new(),
         }

@@ -16,7 +16,8 @@ use picket_sentinel_core::{Epoch, GroupState, HistoryId, State};
 use crate::config::{Config, Entry, Options, key_of, render_group, render_own};
 
 /// Starts a line of ours that Redis, which refuses unknown directives, reads as a comment. The rest
-/// is a group, its config epoch, and its master's replication id as of that epoch.
+/// is a group, its config epoch and, as of that epoch, its master's replication id and the id that
+/// its Picket servers carry. Either id may be `-`.
 const HISTORY_PREFIX: &str = "# picket-history-v1 ";
 
 /// All that one store writes.
@@ -101,13 +102,15 @@ impl Storage {
             let mut words = line.split(' ');
             Some((
                 (words.next()?.to_owned(), words.next().and_then(Epoch::parse)?.get()),
-                HistoryId::parse(words.next()?)?,
+                (HistoryId::parse(words.next()?), words.next().and_then(|id| id.parse().ok())),
             ))
         };
         let histories: HashMap<_, _> = self.histories.iter().filter_map(parse).collect();
         for group in &mut state.groups {
-            group.history =
-                histories.get(&(group.name.to_string(), group.config_epoch.get())).copied();
+            (group.history, group.identity) = histories
+                .get(&(group.name.to_string(), group.config_epoch.get()))
+                .copied()
+                .unwrap_or_default();
         }
     }
 
@@ -139,10 +142,12 @@ impl Storage {
         let written = self.written.take();
         let entries = || own.iter().chain(self.groups.iter().flat_map(|(_, entries)| entries));
         let history = |group: &GroupState| {
-            Some(format!(
-                "{HISTORY_PREFIX}{} {} {}\n",
-                group.name, group.config_epoch, group.history?
-            ))
+            let ids =
+                [group.history.map(|id| id.to_string()), group.identity.map(|id| id.to_string())];
+            ids.iter().any(Option::is_some).then(|| {
+                let ids = ids.map(|id| id.unwrap_or_else(|| "-".into())).join(" ");
+                format!("{HISTORY_PREFIX}{} {} {ids}\n", group.name, group.config_epoch)
+            })
         };
         let histories: String = snapshot.state.groups.iter().filter_map(history).collect();
 

@@ -23,6 +23,12 @@ pub(super) struct Terms {
     pub(super) force: bool,
 }
 
+impl Terms {
+    pub(super) fn accepts_any_data(self) -> bool {
+        self.force && self.target.is_some()
+    }
+}
+
 /// How good a candidate's data is, best first. Offsets compare only within one class.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Class {
@@ -85,7 +91,10 @@ impl Group {
         if report.loading {
             return Err(Objection::Loading);
         }
-        let lenient = terms.force && terms.target.is_some()
+        if terms.handover && !report.is_voter() && self.has_voters() {
+            return Err(Objection::NotVoter);
+        }
+        let lenient = terms.accepts_any_data()
             || self.settings.promote_stale_replicas
             || cx.has_bug(Bug::PromotesAnything);
         match self.judge_data(cx, node, report) {
@@ -156,6 +165,15 @@ impl Group {
         };
         matches!(self.master.down, Some((_, DownCause::NotMaster)))
             && self.master.fresh_report().is_some_and(is_intact)
+            || matches!(self.master.down, Some((_, DownCause::Restarted)))
+    }
+
+    /// Whether a failover would find a server to promote.
+    pub(super) fn has_candidate(&self, cx: &Context) -> bool {
+        if self.has_voters() {
+            return self.can_prove_candidate();
+        }
+        self.choose(cx, Terms::default()).is_ok() || self.can_restore_master()
     }
 
     /// A replica that someone has made a master, continuing our master's history.

@@ -13,6 +13,7 @@ const OPINION_LIFETIME: u64 = 5;
 impl Group {
     pub(super) fn detect_failures(&mut self, cx: &mut Context, peers: &Peers) {
         let cause = failure_of(cx, &self.master, &self.settings)
+            .or_else(|| self.failure_by_report(cx))
             .or_else(|| self.failure_as_master(cx, peers));
         if let Some(kind) = record_failure(cx, &mut self.master, cause) {
             self.emit_on_master(cx, kind);
@@ -161,6 +162,9 @@ impl Group {
 }
 
 fn failure_of(cx: &mut Context, node: &Node, settings: &GroupSettings) -> Option<DownCause> {
+    if node.is_stranger {
+        return Some(DownCause::Stranger);
+    }
     let (silence, refusal) = (settings.down_after, settings.down_after_refused);
     let was_down = node.down.is_some();
     if refusal > 0

@@ -4,7 +4,7 @@
 //! before it is stored. Everything else here is about being quick without splitting the vote.
 
 use super::Group;
-use super::candidates::Terms;
+
 use super::failover::Mandate;
 use crate::context::{Bug, Context};
 use crate::peer::Peers;
@@ -182,7 +182,7 @@ impl Group {
             earliest = earliest.max(until);
         }
         let mut wait = self.head_starts(cx, peers);
-        if self.choose(cx, Terms::default()).is_err() && !self.can_restore_master() {
+        if !self.has_candidate(cx) {
             // Stand all the same, though last and at Redis's pace: alerts rely on the abort event.
             wait += (self.seats.len() as u64 + 1) * (STAGGER + STAGGER_IF_AGREEING);
             let until = self
@@ -190,7 +190,7 @@ impl Group {
                 .found_no_candidate
                 .map(|at| at + self.settings.failover_timeout.saturating_mul(2));
             if let Some(until) = until.filter(|&until| cx.now < until) {
-                return Err((Reason::NoCandidate, until));
+                return Err((if self.has_voters() { Reason::TooFewVoters } else { Reason::NoCandidate }, until));
             }
         }
         Ok(earliest + wait)

@@ -6,6 +6,8 @@
 //!                               (a handover: the master is alive)
 //! ```
 //!
+//! Under quorum durability, Fencing comes before Promoting.
+//!
 //! None of this is stored. A successor reads how far its predecessor got from the servers themselves.
 
 use std::mem;
@@ -14,7 +16,7 @@ use super::candidates::Terms;
 use super::election::{Campaign, Tally};
 use super::handover::Approach;
 use super::repointing::Repointing;
-use super::{Group, MAX_REPLICAS};
+use super::{Group, MAX_REPLICAS, Restart};
 use crate::context::Context;
 use crate::ids::NodeId;
 use crate::node::Node;
@@ -64,6 +66,8 @@ pub(super) enum Stage {
     Draining {
         target: NodeId,
     },
+    /// Waiting for the servers to promise our epoch, and say what they hold.
+    Fencing(Terms),
     Promoting {
         target: NodeId,
     },
@@ -128,6 +132,10 @@ impl Group {
 
     /// Returns the time.
     pub(super) fn poll_candidates(&mut self, cx: &mut Context) -> Time {
+        // A Picket master may be a candidate too.
+        if self.master.report.as_ref().is_some_and(Report::has_voters) {
+            self.master.refresh(cx);
+        }
         for node in &mut self.replicas {
             node.refresh(cx);
         }
@@ -176,7 +184,8 @@ impl Group {
                 self.step_approaching(cx, approach, since)
                     .unwrap_or_else(|| self.pause_for(cx, failover, target))
             }
-            Stage::Draining { target } => self.step_draining(cx, since, target),
+            Stage::Draining { target } => self.step_draining(cx, failover, target),
+            Stage::Fencing(terms) => self.step_fencing(cx, failover, terms),
             Stage::Promoting { target } => self.step_promoting(cx, failover, target),
             Stage::Repointing(ref mut repointing) => self.step_repointing(cx, repointing, since),
         }
@@ -248,7 +257,8 @@ impl Group {
     }
 
     fn step_selecting(&mut self, cx: &mut Context, failover: &mut Failover) -> Step {
-        if self.replicas.iter().any(Node::is_about_to_report)
+        let awaits_master = self.master.is_about_to_report() && self.master.report.as_ref().is_some_and(Report::has_voters);
+        if (awaits_master || self.replicas.iter().any(Node::is_about_to_report))
             && !cx.reached(failover.polled_at + REPORT_WAIT)
         {
             return Step::Wait;
@@ -261,6 +271,9 @@ impl Group {
                 return self.pause_for(cx, failover, target);
             }
         };
+        if !terms.handover && self.has_voters() {
+            return self.fence(cx, failover.epoch, terms);
+        }
         match self.choose(cx, terms) {
             Ok((target, reason)) => {
                 self.emit_on(cx, EventKind::Selected, target);
@@ -275,15 +288,21 @@ impl Group {
                 for (replica, objection) in objections {
                     self.explain(cx, Reason::Rejected(replica, objection));
                 }
-                self.campaign.back_off(cx);
-                if self.can_restore_master() {
-                    self.master.assign(cx, None);
-                    return Step::Abort(EventKind::Abort, Reason::MasterRestored);
+                if !self.can_restore_master() {
+                    return self.give_up(cx, Reason::NoCandidate);
                 }
-                self.campaign.found_no_candidate = Some(cx.now);
-                Step::Abort(EventKind::AbortNoCandidate, Reason::NoCandidate)
+                self.campaign.back_off(cx);
+                self.master.assign(cx, None);
+                Step::Abort(EventKind::Abort, Reason::MasterRestored)
             }
         }
+    }
+
+    /// Ends a failover for want of a server to promote.
+    pub(super) fn give_up(&mut self, cx: &Context, reason: Reason) -> Step {
+        self.campaign.back_off(cx);
+        self.campaign.found_no_candidate = Some(cx.now);
+        Step::Abort(EventKind::AbortNoCandidate, reason)
     }
 
     pub(super) fn promote(&mut self, cx: &mut Context, target: NodeId) -> Step {
@@ -302,7 +321,7 @@ impl Group {
         target: NodeId,
     ) -> Step {
         let in_time = !cx.reached(failover.promotion_deadline(self.settings.failover_timeout));
-        let Some(node) = self.replica_mut(target) else {
+        let Some(node) = self.node_mut(target) else {
             return Step::Abort(EventKind::AbortPromotion, Reason::NoCandidate);
         };
         if in_time && node.is_about_to_report() {
@@ -316,6 +335,9 @@ impl Group {
                 EventKind::AbortPromotion,
                 Reason::NotPromoted(cx.shown(&endpoint)),
             );
+        }
+        if target == self.master.id {
+            return self.reinstate_master(cx, failover);
         }
         self.emit_on(cx, EventKind::Promoted, target);
         if cx.crash_points.after_promotion {
@@ -353,6 +375,7 @@ impl Group {
         cx.store.touch();
 
         self.lineage.replace_history(None, cx.now);
+        (self.lineage.is_chosen, self.restart) = (true, Restart::Accepted);
         self.master.report =
             self.master.fresh_report().filter(|report| report.is_master()).cloned();
         (self.master.down, self.master.deposed, self.master.steady_since) = (None, false, cx.now);

@@ -33,6 +33,7 @@ impl Group {
     /// Greets the peers directly, and strangers through the master, which passes the message on to
     /// its replicas. Without a master, the replicas are told directly.
     pub(super) fn announce(&mut self, cx: &mut Context, peers: &mut Peers) {
+        let master_is_ours = self.is_ours(&self.master);
         let (name, master, config_epoch) =
             (&self.name, self.master.endpoint.clone(), self.config_epoch);
         let greet = |cx: &mut Context, link: &mut Link| {
@@ -55,7 +56,7 @@ impl Group {
             }
         }
         if self.master.down.is_none() {
-            if self.beacon.is_due(cx, &self.master.announcer, config_epoch) {
+            if master_is_ours && self.beacon.is_due(cx, &self.master.announcer, config_epoch) {
                 greet(cx, &mut self.master.announcer);
             }
             return;
@@ -104,9 +105,7 @@ impl Group {
             if self.failover.as_ref().is_some_and(|failover| failover.epoch <= hello.config_epoch) {
                 self.withdraw(cx, Reason::Superseded(hello.config_epoch));
             }
-            self.config_epoch = hello.config_epoch;
-            cx.store.touch();
-            return;
+            return self.renew_master(cx, hello.config_epoch);
         }
         // The paused master is no longer the master, so there is nothing to go back to.
         if let Some(failover) = &mut self.failover {

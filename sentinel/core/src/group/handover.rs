@@ -127,11 +127,11 @@ impl Group {
         Step::Enter(Stage::Draining { target })
     }
 
-    pub(super) fn step_draining(&mut self, cx: &mut Context, since: Time, target: NodeId) -> Step {
+    pub(super) fn step_draining(&mut self, cx: &mut Context, failover: &Failover, target: NodeId) -> Step {
         if let Pause::Denied(error) = &self.master.pause {
             return not_paused(error.clone());
         }
-        let timed_out = cx.reached(since + DRAIN_WITHIN);
+        let timed_out = cx.reached(failover.stage_since + DRAIN_WITHIN);
         let paused = self.master.pause == Pause::Granted;
         match self.master.fresh_report().filter(|_| paused).map(|report| report.offset) {
             None if timed_out => not_paused("it did not answer".into()),
@@ -139,7 +139,11 @@ impl Group {
             Some(offset)
                 if self.has_reached(cx, target, offset) || cx.has_bug(Bug::HandoverTooEager) =>
             {
-                self.promote(cx, target)
+                if self.has_voters() {
+                    self.fence(cx, failover.epoch, Terms { target: Some(target), handover: true, force: false })
+                } else {
+                    self.promote(cx, target)
+                }
             }
             _ => Step::Wait,
         }
@@ -171,6 +175,7 @@ impl Group {
         }
         let master = cx.shown(&self.master.endpoint);
         if let Stage::Promoting { target } = failover.stage
+            && !self.has_voters()
             && let Some(node) = self.replica_mut(target)
         {
             node.assign(cx, Some(master));

@@ -6,7 +6,9 @@ mod candidates;
 mod detection;
 mod election;
 mod failover;
+mod fencing;
 mod gossip;
+mod guards;
 mod handover;
 mod order;
 mod repair;
@@ -17,7 +19,10 @@ mod watch;
 use std::iter;
 use std::sync::Arc;
 
+use picket_replication::quorum;
+
 use self::election::{Ballot, Campaign};
+use self::guards::Restart;
 use self::failover::Failover;
 use self::gossip::Beacon;
 use self::order::Order;
@@ -47,6 +52,8 @@ pub(crate) struct Group {
     config_epoch: Epoch,
     switched_at: Time,
     lineage: Lineage,
+    identity: Option<quorum::GroupId>,
+    restart: Restart,
     replicas: Vec<Node>,
     /// Listed by the master, and not yet compared with the replicas we know.
     newcomers: Vec<Endpoint>,
@@ -77,6 +84,8 @@ struct Lineage {
     offset: Option<u64>,
     /// When a master of this group was last seen ready for clients.
     serving_at: Option<Time>,
+    /// Whether a failover chose the master, and it has not restarted since.
+    is_chosen: bool,
 }
 
 impl Lineage {
@@ -147,6 +156,8 @@ impl Group {
             config_epoch: state.config_epoch,
             switched_at: cx.now,
             lineage: Lineage { history: state.history, ..Lineage::default() },
+            identity: state.identity,
+            restart: Restart::Accepted,
             replicas: Vec::new(),
             newcomers: Vec::new(),
             names_version: cx.names.version(),
@@ -187,6 +198,7 @@ impl Group {
             config_epoch: self.config_epoch,
             vote_epoch: self.ballot.epoch,
             history: self.lineage.history,
+            identity: self.identity,
             replicas: self.replicas.iter().map(|node| cx.stored(&node.endpoint)).collect(),
             peers: self
                 .seats
@@ -201,6 +213,7 @@ impl Group {
     /// It observes, then acts, then tells others, so that what they hear includes what was just done.
     pub(crate) fn advance(&mut self, cx: &mut Context, peers: &mut Peers) -> Time {
         cx.wake = cx.now + self.master_ping_period(cx);
+        self.review_restart(cx);
         self.discover_replicas(cx);
         self.tend_links(cx, peers);
         if cx.is_tilted() {
@@ -210,6 +223,7 @@ impl Group {
             self.advance_order(cx);
             self.maybe_stand(cx, peers);
             self.advance_failover(cx, peers);
+            self.tend_master(cx);
             self.repair_replicas(cx);
             self.ask_peers(cx, peers);
         }
@@ -247,6 +261,10 @@ impl Group {
 
     fn nodes_mut(&mut self) -> impl Iterator<Item = &mut Node> {
         iter::once(&mut self.master).chain(&mut self.replicas)
+    }
+
+    fn node_mut(&mut self, id: NodeId) -> Option<&mut Node> {
+        self.nodes_mut().find(|node| node.id == id)
     }
 
     fn replica(&self, id: NodeId) -> Option<&Node> {

@@ -2,7 +2,7 @@
 
 use super::candidates::Terms;
 use super::failover::{Mandate, REPORT_WAIT, answer};
-use super::{Campaign, Group, Lineage};
+use super::{Campaign, Group};
 use crate::context::Context;
 use crate::ids::NodeId;
 use crate::node::{Node, Pause};
@@ -56,7 +56,7 @@ impl Group {
             self.master.pause_writes(cx, 0);
             order.probed = true;
         }
-        let waiting = handover && self.master.is_about_to_report()
+        let waiting = (handover || self.has_voters()) && self.master.is_about_to_report()
             || self.replicas.iter().any(Node::is_about_to_report);
         if waiting && !cx.reached(order.received_at + REPORT_WAIT) {
             self.order = Some(order);
@@ -72,10 +72,19 @@ impl Group {
         if handover && self.has_master_stepped_down() {
             return Err(Refusal::Aborted(Reason::MasterSteppedDown));
         }
-        let find =
-            |target| self.replica_at(cx, target).map(|node| node.id).ok_or(Refusal::NoSuchTarget);
+        // With voters, the old master may be the only one left to force.
+        let is_fenced = !handover && self.has_voters();
+        let find = |target| match self.replica_at(cx, target) {
+            Some(node) => Ok(node.id),
+            None if is_fenced && self.has_master(cx, target) => Ok(self.master.id),
+            None => Err(Refusal::NoSuchTarget),
+        };
         let target = order.target.as_ref().map(find).transpose()?;
         let terms = Terms { target, handover, force: order.force };
+        if is_fenced {
+            let can_go_on = terms.accepts_any_data() || self.can_prove_candidate();
+            return can_go_on.then_some(terms).ok_or(Refusal::Aborted(Reason::TooFewVoters));
+        }
         // A silent master may yet turn out to be dead, and then its replicas need not be linked to it.
         let master_answers = self.master.fresh_report().is_some();
         self.choose(cx, Terms { handover: handover && master_answers, ..terms })
@@ -149,7 +158,7 @@ impl Group {
     pub(crate) fn reset(&mut self, cx: &mut Context, peers: &mut Peers) {
         self.close(cx, peers);
         self.master = Node::new(cx, self.master.endpoint.clone());
-        self.lineage = Lineage::default();
+        (self.lineage, self.identity, self.restart) = Default::default();
         self.campaign = Campaign::default();
         self.newcomers.clear();
         self.agreed_down = None;

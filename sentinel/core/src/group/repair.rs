@@ -4,7 +4,8 @@
 //! of. Redis waits for hello messages that would say so. We wait less only where a majority has just
 //! announced our configuration, and the fault is of a kind that a finished failover leaves behind.
 
-use super::Group;
+use super::{Group, Restart};
+use crate::standing::Protest;
 use crate::context::Context;
 use crate::node::Node;
 use crate::report::Report;
@@ -20,16 +21,24 @@ const MAX_REPORT_AGE: Millis = 250;
 impl Group {
     pub(super) fn repair_replicas(&mut self, cx: &mut Context) {
         let master_is_sound = self.master.down.is_none()
+            && self.restart == Restart::Accepted
             && self.master.report.as_ref().is_some_and(Report::is_master);
         if !master_is_sound || self.failover.is_some() || self.order.is_some() {
             return;
         }
         for at in 0..self.replicas.len() {
             let Some(due) = self.repair_time(cx, &self.replicas[at]) else { continue };
-            let is_stray_master = self.replicas[at].report.as_ref().is_some_and(Report::is_master);
+            let report = self.replicas[at].report.as_ref();
+            let is_stray_master = report.is_some_and(Report::is_unattached);
+            let is_urgent = is_stray_master || report.is_some_and(|report| report.is_voter() || report.protest().is_some());
             if !cx.reached(due)
-                || !is_stray_master && self.syncing(cx) >= self.settings.parallel_syncs
+                || !is_urgent && self.syncing(cx) >= self.settings.parallel_syncs
             {
+                continue;
+            }
+            // Only a failover may take writes from a replica. A master that came back without them may not.
+            if !self.lineage.is_chosen && self.is_following(cx, &self.replicas[at]) {
+                self.explain(cx, Reason::Protesting(cx.shown(&self.replicas[at].endpoint)));
                 continue;
             }
             let node = &mut self.replicas[at];
@@ -57,12 +66,15 @@ impl Group {
             .report
             .as_ref()
             .is_some_and(|master| master.run_id.is_some() && master.run_id == report.run_id);
-        if is_the_master || self.is_following(cx, node) {
+        let is_following = self.is_following(cx, node);
+        if is_the_master || is_following && report.protest() != Some(Protest::Rewound) {
             return None;
         }
         let full_wait = cx.tuning.publish_period.saturating_mul(HELLOS_TO_WAIT);
         let (wait, leftover_wait) = match report.upstream().map(|upstream| upstream.master.as_ref())
         {
+            _ if report.standby().is_some() => (full_wait, Some(0)),
+            _ if is_following => (full_wait, Some(LEFTOVER_GRACE)),
             // One that continues the master's history is no leftover: someone has promoted it since.
             None => {
                 let is_leftover =
@@ -87,7 +99,7 @@ impl Group {
     }
 
     /// Whether a majority has lately announced what we believe, and no later election is in the air.
-    fn is_configuration_confirmed(&self, cx: &Context) -> bool {
+    pub(super) fn is_configuration_confirmed(&self, cx: &Context) -> bool {
         let lately = |at: Time| cx.now.since(at) <= cx.tuning.publish_period.saturating_mul(2);
         let agreeing =
             1 + self.seats.iter().filter(|seat| seat.agreed_at.is_some_and(lately)).count();

@@ -62,8 +62,8 @@ impl Group {
             unfinished += 1;
             match (progress, node.control.open_id()) {
                 (Some(_), _) => busy += 1,
-                (None, Some(on)) => waiting.push((at, on)),
-                (None, None) => {}
+                (None, Some(on)) if self.is_ours(node) => waiting.push((at, on)),
+                (None, _) => {}
             }
         }
         let old_label = |cx: &Context| {
@@ -76,8 +76,10 @@ impl Group {
         if done {
             self.emit(cx, EventKind::FailoverEnd, old_label(cx));
         }
+        // A master with voters confirms nothing until they follow it.
+        let is_urgent = timed_out || self.master.report.as_ref().is_some_and(Report::has_voters);
         let allowed =
-            if timed_out { usize::MAX } else { self.settings.parallel_syncs.saturating_sub(busy) };
+            if is_urgent { usize::MAX } else { self.settings.parallel_syncs.saturating_sub(busy) };
         let master = cx.shown(&self.master.endpoint);
         for (at, on) in waiting.into_iter().take(allowed) {
             let node = &mut self.replicas[at];
@@ -93,7 +95,8 @@ impl Group {
     /// lost, and an order that waits in its socket is the first thing it reads if it wakes.
     fn demote_old_master(&mut self, cx: &mut Context, stage: &mut Repointing) {
         let master = cx.shown(&self.master.endpoint);
-        let Some(node) = self.replica_mut(stage.old_master).filter(|node| node.deposed) else {
+        let is_ours = self.replica(stage.old_master).is_some_and(|node| self.is_ours(node));
+        let Some(node) = self.replica_mut(stage.old_master).filter(|node| is_ours && node.deposed) else {
             return;
         };
         let connection = node.control.open_id();
@@ -101,7 +104,7 @@ impl Group {
             return;
         }
         // On a later connection, look first: it may have been closed by another sentinel's demotion.
-        if stage.demoted_on.is_some() && !node.fresh_report().is_some_and(Report::is_master) {
+        if stage.demoted_on.is_some() && !node.fresh_report().is_some_and(Report::is_unattached) {
             return;
         }
         stage.demoted_on = connection;

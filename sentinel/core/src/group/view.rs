@@ -338,7 +338,7 @@ fn state_name(stage: &Stage) -> &'static str {
     match stage {
         Stage::Storing | Stage::Canvassing => "wait_start",
         Stage::Selecting => "select_slave",
-        Stage::Approaching(_) | Stage::Draining { .. } => "send_slaveof_noone",
+        Stage::Approaching(_) | Stage::Draining { .. } | Stage::Fencing(_) => "send_slaveof_noone",
         Stage::Promoting { .. } => "wait_promotion",
         Stage::Repointing(_) => "reconf_slaves",
     }

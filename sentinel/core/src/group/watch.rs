@@ -2,11 +2,11 @@
 
 use std::net::IpAddr;
 
-use super::{Group, MAX_REPLICAS};
+use super::{Group, MAX_REPLICAS, Restart};
 use crate::context::Context;
 use crate::ids::NodeId;
 use crate::link::{Dial, Owner};
-use crate::node::{News, Node};
+use crate::node::{News, Node, Pause};
 use crate::peer::Peers;
 use crate::report::Report;
 use crate::{ConnectionId, Disconnection, EventKind, Hello, Millis, Reason, Reply};
@@ -66,7 +66,7 @@ impl Group {
             };
             self.replicas[at].poll(cx, period.min(cx.tuning.info_period));
         }
-        let settled = all_settled && self.master.report.as_ref().is_some_and(Report::is_master);
+        let settled = all_settled && self.master.down.is_none() && self.master.pause != Pause::Granted && self.master.report.as_ref().is_some_and(Report::is_master);
         let longest = if settled { Millis::MAX } else { UNSETTLED_INFO_PERIOD };
         let period = self.master.steady_for().clamp(FIRST_INFO_PERIOD, longest);
         self.master.poll(cx, period.min(cx.tuning.info_period));
@@ -114,14 +114,23 @@ impl Group {
         let (from, news) = (node.id, node.handle_reply(cx, id, reply)?);
         let is_master = from == self.master.id;
         match news {
-            News::Hello(hello) => return Some(hello),
+            News::Hello(hello) => {
+                return self.nodes().any(|node| node.id == from && self.is_ours(node)).then_some(hello);
+            }
             News::Alive
-                if is_master && self.master.report.as_ref().is_some_and(Report::is_master) =>
+                if is_master && self.restart == Restart::Accepted && self.master.report.as_ref().is_some_and(Report::is_master) =>
             {
                 self.lineage.serving_at = Some(cx.now);
             }
             News::Alive => {}
             News::Report { rebooted, previous_role_was_master } => {
+                if !self.vet_report(cx, from) {
+                    return None;
+                }
+                if is_master && (rebooted || previous_role_was_master.is_none()) && self.lineage.history.is_some() {
+                    self.lineage.is_chosen &= !rebooted;
+                    self.suspect_restart(cx);
+                }
                 if rebooted {
                     self.emit_on(cx, EventKind::Reboot, from);
                 }
@@ -156,7 +165,7 @@ impl Group {
         if rebooted && report.loading && self.settings.down_after_reboot > 0 {
             self.master.rebooted_at = Some(cx.now);
         }
-        if !report.is_master() || report.loading {
+        if !report.is_master() || report.loading || self.restart != Restart::Accepted {
             return;
         }
         if self.lineage.history != report.history {

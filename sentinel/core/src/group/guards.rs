@@ -1,0 +1,161 @@
+//! Guarding the data against a master that came back with less, and the group against strangers.
+
+use super::Group;
+use super::candidates::Terms;
+use super::failover::REPORT_WAIT;
+use crate::context::Context;
+use crate::ids::NodeId;
+use crate::node::Node;
+use crate::report::Report;
+use crate::standing::{Protest, Standby};
+use crate::{DownCause, Millis, Reason, Time};
+
+/// A fence is part of a failover that is going well, unless it still stands after this long.
+const FENCE_GRACE: Millis = 500;
+
+/// Where we stand with a master that may have restarted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Restart {
+    /// Its data is the group's.
+    #[default]
+    Accepted,
+    /// The replicas were asked at this time what they hold. Until they say, its history is not ours.
+    Comparing(Time),
+    /// A replica that can be promoted holds more.
+    Rewound,
+}
+
+impl Group {
+    /// Says whether the report of node `id` may be believed. One from another group's server is thrown away.
+    pub(super) fn vet_report(&mut self, cx: &mut Context, id: NodeId) -> bool {
+        let (ours, is_master) = (self.identity, id == self.master.id);
+        let Some(node) = self.nodes_mut().find(|node| node.id == id) else { return false };
+        let standing = node.report.as_ref().and_then(|report| report.standing.as_ref());
+        let theirs = standing.and_then(|standing| standing.group);
+        let promise = standing.and_then(|standing| standing.votes.as_ref()).map(|votes| votes.promise);
+        node.is_stranger = ours.zip(theirs).is_some_and(|(ours, theirs)| ours != theirs);
+        if node.is_stranger {
+            node.report = None;
+            return false;
+        }
+        node.supervise(cx);
+        if is_master && ours.is_none() && theirs.is_some() {
+            self.identity = theirs;
+            cx.store.touch();
+        }
+        // Our next epoch must be above every promise, even if all the sentinels have lost their state.
+        if let Some(promise) = promise {
+            self.observe_epoch(cx, promise);
+        }
+        true
+    }
+
+    /// Whether orders and hello messages may pass to and from `node`. Once the group has an id, a
+    /// new connection must first show that its address still belongs to one of ours.
+    pub(super) fn is_ours(&self, node: &Node) -> bool {
+        !node.is_stranger && (self.identity.is_none() || node.has_reported_on_this_connection())
+    }
+
+    pub(super) fn suspect_restart(&mut self, cx: &mut Context) {
+        if self.restart == Restart::Accepted {
+            self.restart = Restart::Comparing(cx.now);
+            self.replicas.iter_mut().for_each(|node| node.refresh(cx));
+        }
+    }
+
+    /// Compares a restarted master with its replicas, and keeps doing so while it is found wanting.
+    pub(super) fn review_restart(&mut self, cx: &mut Context) {
+        if self.restart == Restart::Accepted {
+            return;
+        }
+        let Some(report) = self.master.report.as_ref().filter(|report| !report.loading) else { return };
+        let may_report = match self.restart {
+            Restart::Comparing(since) => !cx.reached(since + REPORT_WAIT),
+            _ => true,
+        };
+        if self.replicas.iter().any(|node| self.holds_more(cx, node, report)) {
+            self.restart = Restart::Rewound;
+        } else if !(may_report && self.replicas.iter().any(Node::is_about_to_report)) {
+            self.restart = Restart::Accepted;
+            self.note_master_report(cx, false);
+        }
+    }
+
+    fn holds_more(&self, cx: &Context, node: &Node, master: &Report) -> bool {
+        let history = self.lineage.history;
+        let Some(replica) = node.fresh_report() else { return false };
+        let is_ahead = replica.position_in(history).is_some_and(|has| match master.position_in(history) {
+            Some(kept) => has > kept,
+            // Data that names no history, as from a stock server's log, may well be complete.
+            None => replica.has_keys && (!master.has_keys || master.fork.is_some()),
+        });
+        let protests = replica.protest() == Some(Protest::Rewound) && self.is_following(cx, node);
+        (is_ahead || protests) && self.judge(cx, node, Terms::default()).is_ok()
+    }
+
+    /// The ways in which a master can be down that need no `down-after`, since it says so itself.
+    pub(super) fn failure_by_report(&self, cx: &mut Context) -> Option<DownCause> {
+        if self.restart == Restart::Rewound {
+            return Some(DownCause::Rewound);
+        }
+        let report = self.master.report.as_ref().filter(|report| !report.loading)?;
+        let standing = report.standing.as_ref()?;
+        let was_down = self.master.down.is_some();
+        let replicas = || self.replicas.iter().filter(|node| node.down.is_none());
+        let has_voters = |node: &Node| node.report.as_ref().is_some_and(Report::has_voters);
+        match (standing.standby, &standing.votes) {
+            (Some(Standby::Leaving), _) => Some(DownCause::Leaving),
+            (Some(Standby::Restarted), _) => (was_down || report.has_voters()).then_some(DownCause::Restarted),
+            (Some(Standby::Fenced), _) => {
+                (was_down || cx.reached(self.master.role_since + FENCE_GRACE)).then_some(DownCause::Fenced)
+            }
+            (None, None) => None,
+            (None, Some(_)) if standing.is_stalled => Some(DownCause::Stalled),
+            // It has lost its state, or has only just founded the group. Only a protest tells which.
+            (None, Some(_)) if !report.has_voters() => {
+                let protests = |node: &Node| node.report.as_ref().is_some_and(|report| report.protest().is_some());
+                replicas().any(|node| has_voters(node) && protests(node)).then_some(DownCause::Rewound)
+            }
+            // A failover fenced a replica and got no further. Only a new epoch brings that one back.
+            (None, Some(votes)) => {
+                let fenced_since = |node: &Node| {
+                    let report = node.report.as_ref()?;
+                    let is_fenced = report.protest() == Some(Protest::StaleEpoch)
+                        && report.standing.as_ref()?.votes.as_ref()?.promise > votes.promise;
+                    is_fenced.then_some(node.protesting_since?)
+                };
+                let since = replicas().filter_map(fenced_since).min()?;
+                cx.reached(since + FENCE_GRACE).then_some(DownCause::Fenced)
+            }
+        }
+    }
+
+    /// Gives a Picket master what it waits for from us: its role back, and a group.
+    pub(super) fn tend_master(&mut self, cx: &mut Context) {
+        if self.restart != Restart::Accepted || self.failover.is_some() || self.order.is_some() {
+            return;
+        }
+        let Some(report) = self.master.fresh_report().filter(|report| !report.loading) else { return };
+        let Some(standing) = &report.standing else { return };
+        if standing.standby == Some(Standby::Restarted) && !report.has_voters() {
+            // The same proof that a repair needs: otherwise it may have been replaced behind our back.
+            if self.agreed_down.is_none()
+                && self.promoted_replica().is_none()
+                && self.is_configuration_confirmed(cx)
+                && self.master.repaired_at.is_none_or(|at| cx.reached(at + FENCE_GRACE))
+            {
+                self.master.assign(cx, None);
+                self.master.repaired_at = Some(cx.now);
+                self.explain(cx, Reason::MasterConfirmed);
+            }
+        } else if standing.group.is_none() && report.is_master() && self.master.down.is_none() {
+            let mut reports = self.replicas.iter().filter_map(|node| node.report.as_ref());
+            let known = self.identity.or_else(|| reports.find_map(|report| report.standing.as_ref()?.group));
+            // A replica knows a wiped master by its lack of a group, so all must have accepted it first.
+            let has_accepted = |node: &Node| node.fresh_report().is_some_and(Report::is_linked);
+            if known.is_none() || self.replicas.iter().all(has_accepted) {
+                self.master.join_group(cx, known);
+            }
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! `durability quorum`, on real processes.
+
+use std::time::Duration;
+
+use picket::Drill;
+use picket_drill::launch::GroupBuilder;
+
+use crate::failover::{Writer, converge};
+use crate::replication::{master, replica_of};
+use crate::support::*;
+
+const QUORUM: &str = "durability quorum";
+
+fn quorum_group(config: &str) -> GroupBuilder {
+    group(Picket, Picket).server_config(QUORUM).server_config("save ''").server_config(config)
+}
+
+/// Three voters, the master first, with no sentinel.
+fn voters(config: &str) -> [Node; 3] {
+    let config = format!("{QUORUM}\n{config}");
+    let master = master(&config);
+    let [first, second] = [(); 2].map(|()| replica_of(&master, &config));
+    for replica in [&first, &second] {
+        eventually_eq(|| replica.field("quorum_is_voter"), "1");
+    }
+    [master, first, second]
+}
+
+#[track_caller]
+fn assert_refused(reply: Reply, with: &str) {
+    assert!(format!("{reply:?}").contains(with), "{reply:?}");
+}
+
+/// A drill that must lose nothing, whatever its own file allows.
+fn lossless(drill: Result<Drill, picket::Error>) -> Drill {
+    let drill = drill.unwrap().server(Picket.path("server")).sentinel(Picket.path("sentinel"));
+    drill.server_config(QUORUM).expect("max_outage", "30s").expect("lost_writes", 0)
+}
+
+#[track_caller]
+fn passes(drill: &Drill) {
+    let report = drill.run().unwrap();
+    assert!(report.passed() && report.confirmed_writes() > 0, "{report}");
+}
+
+#[test]
+fn no_built_in_drill_loses_a_write() {
+    picket::builtin::names().for_each(|name| passes(&lossless(Drill::builtin(name)).seed(1)));
+}
+
+#[test]
+fn registers_stay_linearizable_through_chaos() {
+    let plan = "
+workload: {kind: register}
+steps: [chaos: {rounds: 4, faults: [kill, stop, partition, delay, switchover, wipe]}]
+expect: {linearizable: true}";
+    for seed in 2..4 {
+        passes(&lossless(Drill::from_yaml(plan)).seed(seed));
+    }
+}
+
+#[test]
+fn killing_every_node_at_once_loses_nothing_if_each_write_is_synced() {
+    let plan = "
+group: {server_config: [appendonly yes, appendfsync always]}
+steps: [wait: 500ms, kill: [servers, sentinels], restart, await: settled]";
+    passes(&lossless(Drill::from_yaml(plan)));
+}
+
+#[test]
+fn neither_a_write_nor_a_read_of_it_is_answered_without_a_majority() {
+    let [master, mut first, mut second] = voters("quorum-timeout 60000");
+    let [mut writer, mut reader, mut subscriber] = [(); 3].map(|()| master.client().unwrap());
+    subscriber.ask("SUBSCRIBE news");
+    first.stop().unwrap();
+    writer.exchange("SET key old\r\n", "+OK\r\n");
+    second.stop().unwrap();
+    writer.send_raw(b"SET key new\r\nPUBLISH news told\r\n").unwrap();
+    eventually("the publication to run", || {
+        master.ask("INFO commandstats").as_str().unwrap().contains("cmdstat_publish")
+    });
+    reader.send_raw(b"GET key\r\n").unwrap();
+    eventually("the read to run", || {
+        master.ask("INFO commandstats").as_str().unwrap().contains("cmdstat_get")
+    });
+    let clients = master.ask("CLIENT LIST");
+    for command in ["cmd=publish", "cmd=get", "cmd=subscribe"] {
+        let line = clients.as_str().unwrap().lines().find(|line| line.contains(command)).unwrap();
+        assert!(!line.contains(" obl=0 "), "its reply was not held back: {line}");
+    }
+
+    first.resume().unwrap();
+    writer.exchange("", "+OK\r\n:1\r\n");
+    reader.exchange("", "$3\r\nnew\r\n");
+    subscriber.exchange("", "*3\r\n$7\r\nmessage\r\n$4\r\nnews\r\n$4\r\ntold\r\n");
+}
+
+#[test]
+fn a_master_that_is_alone_for_too_long_refuses_commands_until_it_is_not() {
+    let [master, mut first, mut second] = voters("");
+    master.ask("CONFIG SET quorum-timeout 200");
+    first.kill();
+    second.stop().unwrap();
+    eventually_eq(|| master.field("picket_waiting_for"), "majority");
+    assert_refused(master.ask("GET key"), "NOREPLICAS");
+    assert_eq!(master.ask("PING"), "PONG");
+    master.ask("CONFIG SET quorum-timeout 60000");
+    second.resume().unwrap();
+    eventually_eq(|| master.ask("SET key value"), "OK");
+}
+
+#[test]
+fn only_an_epoch_with_a_majority_of_answers_makes_a_master() {
+    let [master, mut behind, ahead] = voters("");
+    behind.kill();
+    assert_eq!(master.ask("SET key value"), "OK");
+    assert_refused(ahead.ask("REPLICAOF NO ONE"), "durability quorum");
+    assert_refused(master.ask("FAILOVER"), "durability quorum");
+
+    let fence = |node: &Node| node.ask("PICKET FENCE 5").as_str().unwrap().to_owned();
+    let own = fence(&ahead);
+    assert_refused(ahead.ask("PICKET FENCE 5"), "FENCED 5");
+    assert_refused(ahead.ask(["PICKET", "PROMOTE", "5", "SAFE", &own]), "NOTPROMOTED");
+    let masters = fence(&master);
+    assert_refused(master.ask("SET key other"), "READONLY");
+    assert_eq!(master.ask(["PICKET", "PROMOTE", "5", "SAFE", &own, &masters]), "OK");
+    assert_eq!(master.ask("GET key"), "value");
+}
+
+#[test]
+fn a_wiped_voter_is_replaced_by_the_node_that_takes_its_place() {
+    let [master, mut wiped, _other] = voters("");
+    let old = wiped.field("picket_node");
+    wiped.wipe().unwrap();
+    wiped.start().unwrap();
+    let new = wiped.field("picket_node");
+    eventually("the old id to give way to the new", || {
+        let voters = master.field("quorum_voters");
+        voters.contains(&new) && !voters.contains(&old)
+    });
+}
+
+#[test]
+fn with_most_voters_gone_only_force_makes_a_master() {
+    let mut group = quorum_group("").start().unwrap();
+    let events = group.sentinels[0].events().unwrap();
+    group.servers[1].kill();
+    Writer::new(&group).write(10);
+    group.servers[0].kill();
+    let order = ["SENTINEL", "FAILOVER", group.name(), "FORCE"];
+    let port = group.servers[2].port().to_string();
+    eventually("the order to be refused for lack of voters", || {
+        format!("{:?}", group.sentinels[0].ask(order)).contains("too few voters")
+    });
+    let forced = [&order[..], &["TO", "127.0.0.1", &port]].concat();
+    eventually_eq(|| group.sentinels[0].ask(&forced[..]), "OK");
+    let mut events = events;
+    events.wait_for("+writes-at-risk").unwrap();
+    assert_eq!(group.wait_settled().unwrap(), 2);
+    assert_eq!(group.servers[2].ask("DBSIZE"), 10);
+}
+
+#[test]
+fn a_fence_that_was_abandoned_is_made_good() {
+    let group = quorum_group("").down_after(Duration::from_secs(60)).start().unwrap();
+    let mut writer = Writer::new(&group);
+    for (epoch, is_master) in [(100, true), (200, false)] {
+        writer.write(10);
+        let master = group.wait_settled().unwrap();
+        let fenced = &group.servers[if is_master { master } else { (master + 1) % 3 }];
+        fenced.ask(["PICKET", "FENCE", &epoch.to_string()]);
+        eventually("a later epoch", || fenced.info().unwrap().int("quorum_epoch") > Some(epoch));
+    }
+    writer.write(10);
+    assert_eq!(converge(&group.servers[group.wait_settled().unwrap()], &group.servers), 30);
+}
+
+#[test]
+fn a_running_group_switches_to_quorum_and_back_with_its_data() {
+    let mut group = group(Picket, Picket).start().unwrap();
+    let mut writer = Writer::new(&group);
+    for (mode, is_voter) in [("quorum", "1"), ("async", "")] {
+        writer.write(10);
+        let master = group.wait_settled().unwrap();
+        let (replicas, masters): (Vec<_>, Vec<_>) = (0..3).partition(|&index| index != master);
+        let order = if mode == "quorum" { [replicas, masters] } else { [masters, replicas] };
+        for index in order.concat() {
+            assert_eq!(group.servers[index].ask(["CONFIG", "SET", "durability", mode]), "OK");
+            assert_eq!(group.servers[index].ask("CONFIG REWRITE"), "OK");
+        }
+        group
+            .servers
+            .iter()
+            .for_each(|server| eventually_eq(|| server.field("quorum_is_voter"), is_voter));
+        writer.write(10);
+        converge(&group.servers[master], &group.servers);
+        group.servers[master].kill();
+        group.wait_settled().unwrap();
+        group.servers[master].start().unwrap();
+    }
+    assert_eq!(converge(&group.servers[group.wait_settled().unwrap()], &group.servers), 40);
+}
