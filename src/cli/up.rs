@@ -97,7 +97,11 @@ impl Options {
 
     fn durability_line(&self) -> &'static str {
         let default = (self.programs.are_ours() && self.replicas >= 2).then_some("quorum");
-        if self.durability.as_deref().or(default) == Some("quorum") { "durability quorum" } else { "" }
+        if self.durability.as_deref().or(default) == Some("quorum") {
+            "durability quorum"
+        } else {
+            ""
+        }
     }
 
     fn reserve_port(&self, node: Host) -> Result<Port> {

@@ -58,7 +58,8 @@ fn a_master_that_comes_back_from_an_old_snapshot_is_replaced() {
 fn a_master_that_comes_back_whole_waits_for_a_sentinel_and_goes_on() {
     let mut group = guarded("save 3600 1");
     group.sentinels.iter_mut().for_each(Node::kill);
-    group.servers[0].restart().unwrap();
+    group.servers[0].terminate().unwrap();
+    group.servers[0].start().unwrap();
     assert_eq!(group.servers[0].field("role"), "slave");
     assert_eq!(group.servers[0].field("picket_waiting_for"), "sentinel");
     assert_ne!(group.servers[0].ask("SET key value"), "OK");

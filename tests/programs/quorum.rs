@@ -83,10 +83,10 @@ fn neither_a_write_nor_a_read_of_it_is_answered_without_a_majority() {
     eventually("the read to run", || {
         master.ask("INFO commandstats").as_str().unwrap().contains("cmdstat_get")
     });
-    let clients = master.ask("CLIENT LIST");
-    for command in ["cmd=publish", "cmd=get", "cmd=subscribe"] {
-        let line = clients.as_str().unwrap().lines().find(|line| line.contains(command)).unwrap();
-        assert!(!line.contains(" obl=0 "), "its reply was not held back: {line}");
+    for client in [&mut writer, &mut reader, &mut subscriber] {
+        client.set_timeout(Duration::from_millis(100)).unwrap();
+        assert!(client.receive_raw(1).is_err());
+        client.set_timeout(PATIENCE).unwrap();
     }
 
     first.resume().unwrap();

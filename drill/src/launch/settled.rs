@@ -91,7 +91,9 @@ impl Group {
         }
         // Until a wiped voter has been replaced, the group could not bear another fault.
         let mut voters = view["quorum_voters"].split_terminator(',');
-        if nodes.len() == self.servers.len() && !voters.all(|voter| nodes.iter().any(|node| node == voter)) {
+        if nodes.len() == self.servers.len()
+            && !voters.all(|voter| nodes.iter().any(|node| node == voter))
+        {
             return unsettled(master, "still counts on a voter that is gone");
         }
         Ok(())

@@ -103,7 +103,10 @@ pub(crate) enum Pause {
 pub(crate) enum News {
     Alive,
     /// `previous_role_was_master` is absent if this is the first report.
-    Report { rebooted: bool, previous_role_was_master: Option<bool> },
+    Report {
+        rebooted: bool,
+        previous_role_was_master: Option<bool>,
+    },
     Hello(Hello),
 }
 
@@ -257,7 +260,9 @@ impl Node {
             }
             ((Expect::Fenced(epoch), _), reply) if epoch == self.fenced_in => {
                 self.fence = match reply {
-                    Reply::Text(text) if let Ok(answer) = text.parse() => Fence::Answered(Box::new(answer)),
+                    Reply::Text(text) if let Ok(answer) = text.parse() => {
+                        Fence::Answered(Box::new(answer))
+                    }
                     Reply::Error(error) => Fence::Denied(printable(&error)),
                     _ => Fence::Denied("its answer made no sense".into()),
                 };
@@ -428,7 +433,9 @@ impl Node {
     pub(crate) fn fence(&mut self, cx: &mut Context, epoch: quorum::Epoch, group: Option<GroupId>) {
         let standing = self.report.as_ref().and_then(|report| report.standing.as_ref());
         (self.fence, self.fenced_in) = (Fence::None, epoch);
-        if standing.is_some_and(|standing| standing.votes.is_some()) && self.has_reported_on_this_connection() {
+        if standing.is_some_and(|standing| standing.votes.is_some())
+            && self.has_reported_on_this_connection()
+        {
             self.fence = Fence::Asked;
             self.control.send(cx, Command::Fence(epoch, group), Expect::Fenced(epoch));
             self.refresh(cx);
@@ -438,7 +445,9 @@ impl Node {
     /// As [`Node::assign`] with no master, for a server that has answered our fence.
     pub(crate) fn promote_in(&mut self, cx: &mut Context, answers: Vec<Answer>, force: bool) {
         let promote = Command::Promote { epoch: self.fenced_in, answers, force };
-        for command in [promote, Command::RewriteConfig, Command::KillNormalClients, Command::KillSubscribers] {
+        for command in
+            [promote, Command::RewriteConfig, Command::KillNormalClients, Command::KillSubscribers]
+        {
             self.control.send(cx, command, Expect::Nothing);
         }
         self.refresh(cx);

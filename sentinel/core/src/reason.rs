@@ -28,7 +28,9 @@ pub enum DownCause {
     Fenced,
     #[error("it cannot reach a majority of its voters")]
     Stalled,
-    #[error("its address now belongs to a server of another group; SENTINEL RESET would accept that")]
+    #[error(
+        "its address now belongs to a server of another group; SENTINEL RESET would accept that"
+    )]
     Stranger,
 }
 
@@ -128,11 +130,15 @@ pub enum Reason {
     LastResort(Endpoint, Objection),
     #[error("a majority of voters has answered the fence with no more data than {0} has")]
     Proven(Endpoint),
-    #[error("too many voters have restarted, and {0} has the most of them all; writes since the last sync to disk may be gone")]
+    #[error(
+        "too many voters have restarted, and {0} has the most of them all; writes since the last sync to disk may be gone"
+    )]
     BestOfAll(Endpoint),
     #[error("{0} is promoted by force; every confirmed write that it lacks is lost")]
     Unproven(Endpoint),
-    #[error("too few voters can answer to prove that any has every confirmed write; SENTINEL FAILOVER with TO and FORCE would accept losing some")]
+    #[error(
+        "too few voters can answer to prove that any has every confirmed write; SENTINEL FAILOVER with TO and FORCE would accept losing some"
+    )]
     TooFewVoters,
     #[error("{0} refused the fence: {1}")]
     NotFenced(Endpoint, String),
@@ -140,7 +146,9 @@ pub enum Reason {
     Reinstated(Epoch),
     #[error("the master has restarted and no replica holds more, so it is made a master again")]
     MasterConfirmed,
-    #[error("{0} holds writes that the master lacks, and will not follow it unless an operator sends it REPLICAOF")]
+    #[error(
+        "{0} holds writes that the master lacks, and will not follow it unless an operator sends it REPLICAOF"
+    )]
     Protesting(Endpoint),
     #[error("{0} did not become a master")]
     NotPromoted(Endpoint),

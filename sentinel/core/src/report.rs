@@ -109,7 +109,10 @@ impl Report {
     }
 
     pub(crate) fn is_voter(&self) -> bool {
-        let votes = self.standing.as_ref().and_then(|standing| Some((standing.electorate()?, standing.votes.as_ref()?)));
+        let votes = self
+            .standing
+            .as_ref()
+            .and_then(|standing| Some((standing.electorate()?, standing.votes.as_ref()?)));
         votes.is_some_and(|(electorate, votes)| electorate.voters.contains(&votes.forecast.node))
     }
 

@@ -48,7 +48,13 @@ impl Standing {
         };
         let node = field("picket_node")?.parse().ok()?;
         let votes = || {
-            let voters = || format!("{},{}", field("quorum_charter").unwrap_or(""), field("quorum_voters").unwrap_or(""));
+            let voters = || {
+                format!(
+                    "{},{}",
+                    field("quorum_charter").unwrap_or(""),
+                    field("quorum_voters").unwrap_or("")
+                )
+            };
             let forecast = Answer {
                 node,
                 promise: quorum::Epoch(0),

@@ -190,7 +190,10 @@ impl Group {
                 .found_no_candidate
                 .map(|at| at + self.settings.failover_timeout.saturating_mul(2));
             if let Some(until) = until.filter(|&until| cx.now < until) {
-                return Err((if self.has_voters() { Reason::TooFewVoters } else { Reason::NoCandidate }, until));
+                return Err((
+                    if self.has_voters() { Reason::TooFewVoters } else { Reason::NoCandidate },
+                    until,
+                ));
             }
         }
         Ok(earliest + wait)

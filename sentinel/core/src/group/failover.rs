@@ -257,7 +257,8 @@ impl Group {
     }
 
     fn step_selecting(&mut self, cx: &mut Context, failover: &mut Failover) -> Step {
-        let awaits_master = self.master.is_about_to_report() && self.master.report.as_ref().is_some_and(Report::has_voters);
+        let awaits_master = self.master.is_about_to_report()
+            && self.master.report.as_ref().is_some_and(Report::has_voters);
         if (awaits_master || self.replicas.iter().any(Node::is_about_to_report))
             && !cx.reached(failover.polled_at + REPORT_WAIT)
         {

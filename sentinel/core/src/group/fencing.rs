@@ -24,16 +24,20 @@ impl Group {
     /// Whether only an epoch can make a master here. A live master that has left that mode overrules the rest.
     pub(super) fn has_voters(&self) -> bool {
         let is_async = |report: &Report| {
-            report.is_master() && report.standing.as_ref().is_some_and(|standing| standing.votes.is_none())
+            report.is_master()
+                && report.standing.as_ref().is_some_and(|standing| standing.votes.is_none())
         };
-        let has_left = self.master.down.is_none() && self.master.fresh_report().is_some_and(is_async);
+        let has_left =
+            self.master.down.is_none() && self.master.fresh_report().is_some_and(is_async);
         !has_left && self.nodes().filter_map(Node::fresh_report).any(Report::has_voters)
     }
 
     /// Whether a fence would find a candidate, going by the latest reports. One that would not is
     /// never sent: it could only stop a master that we merely cannot see.
     pub(super) fn can_prove_candidate(&self) -> bool {
-        let forecast = |node: &Node| Some(node.fresh_report()?.standing.as_ref()?.votes.as_ref()?.forecast.clone());
+        let forecast = |node: &Node| {
+            Some(node.fresh_report()?.standing.as_ref()?.votes.as_ref()?.forecast.clone())
+        };
         let answers: Vec<Answer> = self.nodes().filter_map(forecast).collect();
         answers.iter().any(|answer| judge(answer, &answers) <= Verdict::BestOfAll)
     }
@@ -50,21 +54,33 @@ impl Group {
         Step::Enter(Stage::Fencing(terms))
     }
 
-    pub(super) fn step_fencing(&mut self, cx: &mut Context, failover: &Failover, terms: Terms) -> Step {
-        let answers: Vec<Answer> = self.nodes().filter_map(|node| node.fence.answer().cloned()).collect();
+    pub(super) fn step_fencing(
+        &mut self,
+        cx: &mut Context,
+        failover: &Failover,
+        terms: Terms,
+    ) -> Step {
+        let answers: Vec<Answer> =
+            self.nodes().filter_map(|node| node.fence.answer().cloned()).collect();
         let best = self.best_answer(&answers, terms);
         let patience = match best {
             Some((_, Verdict::Safe)) => STRAGGLER_WAIT,
             _ => ANSWER_WAIT,
         };
-        let is_awaited = |node: &Node| node.fence == Fence::Asked && node.control.is_open() && node.is_answering();
+        let is_awaited = |node: &Node| {
+            node.fence == Fence::Asked && node.control.is_open() && node.is_answering()
+        };
         if self.nodes().any(is_awaited) && !cx.reached(failover.stage_since + patience) {
             return Step::Wait;
         }
         let force = terms.accepts_any_data();
-        let Some((target, verdict)) = best.filter(|&(_, verdict)| force || verdict <= Verdict::BestOfAll) else {
+        let Some((target, verdict)) =
+            best.filter(|&(_, verdict)| force || verdict <= Verdict::BestOfAll)
+        else {
             let denial = self.nodes().find_map(|node| match &node.fence {
-                Fence::Denied(error) => Some(Reason::NotFenced(cx.shown(&node.endpoint), error.clone())),
+                Fence::Denied(error) => {
+                    Some(Reason::NotFenced(cx.shown(&node.endpoint), error.clone()))
+                }
                 _ => None,
             });
             self.campaign.back_off(cx);
@@ -74,14 +90,23 @@ impl Group {
             self.emit_on(cx, EventKind::Selected, target);
         }
         self.emit_on(cx, EventKind::Promoting, target);
-        let Some(node) = self.node_mut(target) else { return Step::Abort(EventKind::Abort, Reason::NoCandidate) };
+        let Some(node) = self.node_mut(target) else {
+            return Step::Abort(EventKind::Abort, Reason::NoCandidate);
+        };
         node.promote_in(cx, answers, force);
         let endpoint = cx.shown(&node.endpoint);
         if verdict == Verdict::Safe {
             self.explain(cx, Reason::Proven(endpoint));
         } else {
             self.emit_on(cx, EventKind::WritesAtRisk, target);
-            self.explain(cx, if verdict == Verdict::BestOfAll { Reason::BestOfAll(endpoint) } else { Reason::Unproven(endpoint) });
+            self.explain(
+                cx,
+                if verdict == Verdict::BestOfAll {
+                    Reason::BestOfAll(endpoint)
+                } else {
+                    Reason::Unproven(endpoint)
+                },
+            );
         }
         self.emit_on(cx, EventKind::AwaitingPromotion, target);
         Step::Enter(Stage::Promoting { target })
@@ -90,15 +115,26 @@ impl Group {
     /// The old master comes last among equals: whatever brought it down may well do so again.
     fn best_answer(&self, answers: &[Answer], terms: Terms) -> Option<(NodeId, Verdict)> {
         let is_eligible = |node: &&Node| {
-            let is_leaving = node.report.as_ref().and_then(Report::standby) == Some(Standby::Leaving);
-            terms.target.is_none_or(|target| target == node.id) && node.control.is_open() && node.priority != 0 && !is_leaving
+            let is_leaving =
+                node.report.as_ref().and_then(Report::standby) == Some(Standby::Leaving);
+            terms.target.is_none_or(|target| target == node.id)
+                && node.control.is_open()
+                && node.priority != 0
+                && !is_leaving
         };
         let ranked = self.nodes().filter(is_eligible).filter_map(|node| {
             let answer = node.fence.answer()?;
-            let order = (node.promotion_failed, node.id == self.master.id, node.priority, Reverse(answer.rank));
+            let order = (
+                node.promotion_failed,
+                node.id == self.master.id,
+                node.priority,
+                Reverse(answer.rank),
+            );
             Some((judge(answer, answers), order, node.id))
         });
-        ranked.min_by_key(|&(verdict, order, _)| (verdict, order)).map(|(verdict, _, id)| (id, verdict))
+        ranked
+            .min_by_key(|&(verdict, order, _)| (verdict, order))
+            .map(|(verdict, _, id)| (id, verdict))
     }
 
     /// The master has begun a new epoch. Its replicas find that out by themselves.

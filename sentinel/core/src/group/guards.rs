@@ -32,7 +32,8 @@ impl Group {
         let Some(node) = self.nodes_mut().find(|node| node.id == id) else { return false };
         let standing = node.report.as_ref().and_then(|report| report.standing.as_ref());
         let theirs = standing.and_then(|standing| standing.group);
-        let promise = standing.and_then(|standing| standing.votes.as_ref()).map(|votes| votes.promise);
+        let promise =
+            standing.and_then(|standing| standing.votes.as_ref()).map(|votes| votes.promise);
         node.is_stranger = ours.zip(theirs).is_some_and(|(ours, theirs)| ours != theirs);
         if node.is_stranger {
             node.report = None;
@@ -68,7 +69,9 @@ impl Group {
         if self.restart == Restart::Accepted {
             return;
         }
-        let Some(report) = self.master.report.as_ref().filter(|report| !report.loading) else { return };
+        let Some(report) = self.master.report.as_ref().filter(|report| !report.loading) else {
+            return;
+        };
         let may_report = match self.restart {
             Restart::Comparing(since) => !cx.reached(since + REPORT_WAIT),
             _ => true,
@@ -84,11 +87,12 @@ impl Group {
     fn holds_more(&self, cx: &Context, node: &Node, master: &Report) -> bool {
         let history = self.lineage.history;
         let Some(replica) = node.fresh_report() else { return false };
-        let is_ahead = replica.position_in(history).is_some_and(|has| match master.position_in(history) {
-            Some(kept) => has > kept,
-            // Data that names no history, as from a stock server's log, may well be complete.
-            None => replica.has_keys && (!master.has_keys || master.fork.is_some()),
-        });
+        let is_ahead =
+            replica.position_in(history).is_some_and(|has| match master.position_in(history) {
+                Some(kept) => has > kept,
+                // Data that names no history, as from a stock server's log, may well be complete.
+                None => replica.has_keys && (!master.has_keys || master.fork.is_some()),
+            });
         let protests = replica.protest() == Some(Protest::Rewound) && self.is_following(cx, node);
         (is_ahead || protests) && self.judge(cx, node, Terms::default()).is_ok()
     }
@@ -105,16 +109,22 @@ impl Group {
         let has_voters = |node: &Node| node.report.as_ref().is_some_and(Report::has_voters);
         match (standing.standby, &standing.votes) {
             (Some(Standby::Leaving), _) => Some(DownCause::Leaving),
-            (Some(Standby::Restarted), _) => (was_down || report.has_voters()).then_some(DownCause::Restarted),
-            (Some(Standby::Fenced), _) => {
-                (was_down || cx.reached(self.master.role_since + FENCE_GRACE)).then_some(DownCause::Fenced)
+            (Some(Standby::Restarted), _) => {
+                (was_down || report.has_voters()).then_some(DownCause::Restarted)
             }
+            (Some(Standby::Fenced), _) => (was_down
+                || cx.reached(self.master.role_since + FENCE_GRACE))
+            .then_some(DownCause::Fenced),
             (None, None) => None,
             (None, Some(_)) if standing.is_stalled => Some(DownCause::Stalled),
             // It has lost its state, or has only just founded the group. Only a protest tells which.
             (None, Some(_)) if !report.has_voters() => {
-                let protests = |node: &Node| node.report.as_ref().is_some_and(|report| report.protest().is_some());
-                replicas().any(|node| has_voters(node) && protests(node)).then_some(DownCause::Rewound)
+                let protests = |node: &Node| {
+                    node.report.as_ref().is_some_and(|report| report.protest().is_some())
+                };
+                replicas()
+                    .any(|node| has_voters(node) && protests(node))
+                    .then_some(DownCause::Rewound)
             }
             // A failover fenced a replica and got no further. Only a new epoch brings that one back.
             (None, Some(votes)) => {
@@ -135,7 +145,9 @@ impl Group {
         if self.restart != Restart::Accepted || self.failover.is_some() || self.order.is_some() {
             return;
         }
-        let Some(report) = self.master.fresh_report().filter(|report| !report.loading) else { return };
+        let Some(report) = self.master.fresh_report().filter(|report| !report.loading) else {
+            return;
+        };
         let Some(standing) = &report.standing else { return };
         if standing.standby == Some(Standby::Restarted) && !report.has_voters() {
             // The same proof that a repair needs: otherwise it may have been replaced behind our back.
@@ -150,7 +162,9 @@ impl Group {
             }
         } else if standing.group.is_none() && report.is_master() && self.master.down.is_none() {
             let mut reports = self.replicas.iter().filter_map(|node| node.report.as_ref());
-            let known = self.identity.or_else(|| reports.find_map(|report| report.standing.as_ref()?.group));
+            let known = self
+                .identity
+                .or_else(|| reports.find_map(|report| report.standing.as_ref()?.group));
             // A replica knows a wiped master by its lack of a group, so all must have accepted it first.
             let has_accepted = |node: &Node| node.fresh_report().is_some_and(Report::is_linked);
             if known.is_none() || self.replicas.iter().all(has_accepted) {

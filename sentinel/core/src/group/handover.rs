@@ -127,7 +127,12 @@ impl Group {
         Step::Enter(Stage::Draining { target })
     }
 
-    pub(super) fn step_draining(&mut self, cx: &mut Context, failover: &Failover, target: NodeId) -> Step {
+    pub(super) fn step_draining(
+        &mut self,
+        cx: &mut Context,
+        failover: &Failover,
+        target: NodeId,
+    ) -> Step {
         if let Pause::Denied(error) = &self.master.pause {
             return not_paused(error.clone());
         }
@@ -140,7 +145,11 @@ impl Group {
                 if self.has_reached(cx, target, offset) || cx.has_bug(Bug::HandoverTooEager) =>
             {
                 if self.has_voters() {
-                    self.fence(cx, failover.epoch, Terms { target: Some(target), handover: true, force: false })
+                    self.fence(
+                        cx,
+                        failover.epoch,
+                        Terms { target: Some(target), handover: true, force: false },
+                    )
                 } else {
                     self.promote(cx, target)
                 }

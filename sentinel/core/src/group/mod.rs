@@ -22,9 +22,9 @@ use std::sync::Arc;
 use picket_replication::quorum;
 
 use self::election::{Ballot, Campaign};
-use self::guards::Restart;
 use self::failover::Failover;
 use self::gossip::Beacon;
+use self::guards::Restart;
 use self::order::Order;
 pub use self::view::{Explanation, GroupView, Health, QuorumCheck, Record};
 use crate::context::Context;

@@ -5,10 +5,10 @@
 //! announced our configuration, and the fault is of a kind that a finished failover leaves behind.
 
 use super::{Group, Restart};
-use crate::standing::Protest;
 use crate::context::Context;
 use crate::node::Node;
 use crate::report::Report;
+use crate::standing::Protest;
 use crate::{EventKind, Millis, Reason, Time};
 
 /// The leader's head start in repointing replicas.
@@ -30,10 +30,9 @@ impl Group {
             let Some(due) = self.repair_time(cx, &self.replicas[at]) else { continue };
             let report = self.replicas[at].report.as_ref();
             let is_stray_master = report.is_some_and(Report::is_unattached);
-            let is_urgent = is_stray_master || report.is_some_and(|report| report.is_voter() || report.protest().is_some());
-            if !cx.reached(due)
-                || !is_urgent && self.syncing(cx) >= self.settings.parallel_syncs
-            {
+            let is_urgent = is_stray_master
+                || report.is_some_and(|report| report.is_voter() || report.protest().is_some());
+            if !cx.reached(due) || !is_urgent && self.syncing(cx) >= self.settings.parallel_syncs {
                 continue;
             }
             // Only a failover may take writes from a replica. A master that came back without them may not.

@@ -96,7 +96,8 @@ impl Group {
     fn demote_old_master(&mut self, cx: &mut Context, stage: &mut Repointing) {
         let master = cx.shown(&self.master.endpoint);
         let is_ours = self.replica(stage.old_master).is_some_and(|node| self.is_ours(node));
-        let Some(node) = self.replica_mut(stage.old_master).filter(|node| is_ours && node.deposed) else {
+        let Some(node) = self.replica_mut(stage.old_master).filter(|node| is_ours && node.deposed)
+        else {
             return;
         };
         let connection = node.control.open_id();

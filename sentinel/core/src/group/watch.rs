@@ -66,7 +66,10 @@ impl Group {
             };
             self.replicas[at].poll(cx, period.min(cx.tuning.info_period));
         }
-        let settled = all_settled && self.master.down.is_none() && self.master.pause != Pause::Granted && self.master.report.as_ref().is_some_and(Report::is_master);
+        let settled = all_settled
+            && self.master.down.is_none()
+            && self.master.pause != Pause::Granted
+            && self.master.report.as_ref().is_some_and(Report::is_master);
         let longest = if settled { Millis::MAX } else { UNSETTLED_INFO_PERIOD };
         let period = self.master.steady_for().clamp(FIRST_INFO_PERIOD, longest);
         self.master.poll(cx, period.min(cx.tuning.info_period));
@@ -115,10 +118,15 @@ impl Group {
         let is_master = from == self.master.id;
         match news {
             News::Hello(hello) => {
-                return self.nodes().any(|node| node.id == from && self.is_ours(node)).then_some(hello);
+                return self
+                    .nodes()
+                    .any(|node| node.id == from && self.is_ours(node))
+                    .then_some(hello);
             }
             News::Alive
-                if is_master && self.restart == Restart::Accepted && self.master.report.as_ref().is_some_and(Report::is_master) =>
+                if is_master
+                    && self.restart == Restart::Accepted
+                    && self.master.report.as_ref().is_some_and(Report::is_master) =>
             {
                 self.lineage.serving_at = Some(cx.now);
             }
@@ -127,7 +135,10 @@ impl Group {
                 if !self.vet_report(cx, from) {
                     return None;
                 }
-                if is_master && (rebooted || previous_role_was_master.is_none()) && self.lineage.history.is_some() {
+                if is_master
+                    && (rebooted || previous_role_was_master.is_none())
+                    && self.lineage.history.is_some()
+                {
                     self.lineage.is_chosen &= !rebooted;
                     self.suspect_restart(cx);
                 }

@@ -27,7 +27,10 @@ pub(super) fn durability(engine: &mut Engine, report: &mut Report) {
     report.add("quorum_promise", identity.promise);
     report
         .add("quorum_voters", voters.iter().map(ToString::to_string).collect::<Vec<_>>().join(","));
-    report.add("quorum_charter", member.electorate().map(|electorate| electorate.charter.to_string()).unwrap_or_default());
+    report.add(
+        "quorum_charter",
+        member.electorate().map(|electorate| electorate.charter.to_string()).unwrap_or_default(),
+    );
     report.flag("quorum_is_voter", voters.contains(&identity.node));
     report.flag("quorum_recovering", member.is_recovering());
     report.add("quorum_confirmed_offset", member.confirmed().map_or(-1, |offset| offset.0 as i64));
