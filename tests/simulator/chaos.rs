@@ -67,7 +67,7 @@ impl World {
     }
 
     /// Each kind of trouble is absent from some runs and heavy in others.
-    fn suffer_faults(&mut self) -> Result<(), Violation> {
+    pub(crate) fn draw_weather(&mut self) {
         let mut level = |levels: &[f64]| *levels.choose(&mut self.rng).unwrap();
         self.weather = Weather {
             loss: level(&[0.0, 0.01, 0.1]),
@@ -80,6 +80,10 @@ impl World {
             max_disk_delay: level(&[1.0, 20.0, 300.0]) as Millis,
         };
         self.note("weather", format_args!("{:?}", { self.weather }));
+    }
+
+    fn suffer_faults(&mut self) -> Result<(), Violation> {
+        self.draw_weather();
         for _ in 0..self.up_to(12) {
             self.inject_fault();
             let lull = self.up_to(2 * self.settings.down_after);
@@ -88,7 +92,7 @@ impl World {
         Ok(())
     }
 
-    fn inject_fault(&mut self) {
+    pub(crate) fn inject_fault(&mut self) {
         let sentinel = self.rng.random_range(0..self.hosts.len());
         let master = Machine::Server(self.hosts[sentinel].master().unwrap_or(0));
         let (anyone, span) = (
@@ -119,7 +123,8 @@ impl World {
                 self.order_failover(sentinel, None, force);
             }
             9 => self.doom_next_leader(),
-            _ => self.maybe_replace_replica(span),
+            _ if self.quorum.is_none() => self.maybe_replace_replica(span),
+            _ => self.freeze(victim, span),
         }
     }
 
@@ -133,7 +138,7 @@ impl World {
         }
     }
 
-    fn doom_next_leader(&mut self) {
+    pub(crate) fn doom_next_leader(&mut self) {
         let step = *LEADER_STEPS.choose(&mut self.rng).unwrap();
         self.hosts.iter_mut().for_each(|host| host.dies_after = Some(step));
     }
@@ -169,7 +174,7 @@ impl World {
         Ok(())
     }
 
-    fn revive_all(&mut self) {
+    pub(crate) fn revive_all(&mut self) {
         self.hosts.iter_mut().for_each(|host| host.dies_after = None);
         self.machines().into_iter().for_each(|machine| self.start(machine));
     }

@@ -23,6 +23,7 @@ pub(crate) enum Violation {
     PromotedBadData { leader: usize, server: usize, why: &'static str },
     EpochFell { sentinel: usize, which: &'static str },
     LostWrite { write: Write },
+    Undone(&'static str),
     NoProgress { within: Millis, complaint: String },
 }
 
@@ -83,7 +84,7 @@ impl Checks {
         self.violation.clone().map_or(Ok(()), Err)
     }
 
-    fn require(&mut self, holds: bool, violation: Violation) {
+    pub(crate) fn require(&mut self, holds: bool, violation: Violation) {
         if !holds {
             self.violation.get_or_insert(violation);
         }
@@ -268,6 +269,7 @@ impl World {
         };
         let is_serving = self.is_running(Machine::Server(master))
             && self.servers[master].master.is_none()
+            && self.quorum.as_ref().is_none_or(|quorum| quorum.is_serving(master))
             && !self.is_paused(master);
         is_serving
             .then_some(master)

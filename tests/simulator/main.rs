@@ -14,6 +14,7 @@ mod checks;
 mod host;
 mod limits;
 mod network;
+mod quorum;
 mod server;
 mod stories;
 mod world;
@@ -33,24 +34,23 @@ fn number_from(variable: &str) -> Option<u64> {
         .map(|text| text.parse().unwrap_or_else(|_| panic!("{variable} must be a number")))
 }
 
-#[test]
-fn random_faults_break_no_rule() {
+/// Runs the seeds that the environment names, or else the first `usual` of them. `run` takes a seed
+/// and whether to keep a transcript, and `test` is the name under which to replay it.
+fn for_each_seed(usual: u64, test: &str, run: fn(u64, bool) -> (Result<(), Violation>, String)) {
     if let Some(seed) = number_from("PICKET_SIM_SEED") {
-        let (outcome, transcript) = chaos::run(seed, None, true);
+        let (outcome, transcript) = run(seed, true);
         return outcome.unwrap_or_else(|violation| panic!("{transcript}\n{violation:?}"));
     }
-    let (seeds, next) =
-        (number_from("PICKET_SIM_SEEDS").unwrap_or(DEFAULT_SEEDS), AtomicU64::new(0));
+    let (seeds, next) = (number_from("PICKET_SIM_SEEDS").unwrap_or(usual), AtomicU64::new(0));
     let work = || {
         while let seed = next.fetch_add(1, Ordering::Relaxed)
             && seed < seeds
         {
-            let outcome =
-                panic::catch_unwind(|| chaos::run(seed, None, false).0).map_err(|_| "a panic");
+            let outcome = panic::catch_unwind(|| run(seed, false).0).map_err(|_| "a panic");
             if !matches!(outcome, Ok(Ok(()))) {
                 next.store(seeds, Ordering::Relaxed);
                 panic!(
-                    "{outcome:?}\nreplay it with: PICKET_SIM_SEED={seed} cargo test --test simulator random_faults"
+                    "{outcome:?}\nreplay it with: PICKET_SIM_SEED={seed} cargo test --test simulator {test}"
                 );
             }
         }
@@ -59,6 +59,13 @@ fn random_faults_break_no_rule() {
         for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
             scope.spawn(work);
         }
+    });
+}
+
+#[test]
+fn random_faults_break_no_rule() {
+    for_each_seed(DEFAULT_SEEDS, "random_faults", |seed, transcribe| {
+        chaos::run(seed, None, transcribe)
     });
 }
 

@@ -48,7 +48,7 @@ pub(crate) struct Server {
     pub(crate) master: Option<usize>,
     pub(crate) link: Link,
     /// Numbers the attempts to replicate.
-    link_number: u64,
+    pub(crate) link_number: u64,
     pub(crate) data: Data,
     pub(crate) priority: u64,
     /// Whether it refuses `SLAVEOF`, as it would under a wrong ACL.
@@ -78,6 +78,9 @@ impl World {
             (RunId::from_bytes(self.rng.random()), HistoryId::from_bytes(self.rng.random()));
         let server = &mut self.servers[index];
         (server.run_id, server.link, server.paused_until) = (Some(run_id), Link::NeverUp, 0);
+        if self.quorum.is_some() {
+            return self.start_voter(index);
+        }
         if server.master.is_none() || server.data.0.is_empty() {
             server.data.fork(history);
         }
@@ -86,6 +89,9 @@ impl World {
 
     pub(crate) fn kill_server(&mut self, index: usize) {
         self.servers[index].run_id = None;
+        if self.quorum.is_some() {
+            return self.kill_voter(index);
+        }
         self.relink(index, SYNC_RETRY);
     }
 
@@ -229,6 +235,7 @@ impl World {
         let sender = connection.from;
         match command {
             Command::Ping => return Reply::Text("PONG".into()),
+            Command::Info if self.quorum.is_some() => return Reply::Text(self.voter_info(index)),
             Command::Info => return Reply::Text(self.info(index)),
             Command::Multi => connection.transaction = Some(Vec::new()),
             Command::Subscribe => {
@@ -242,7 +249,7 @@ impl World {
             Command::Publish(hello) => {
                 let hello = hello.to_string();
                 self.broadcast(index, &hello);
-                if self.servers[index].master.is_none() {
+                if self.servers[index].master.is_none() && self.quorum.is_none() {
                     self.append(index, Some(hello));
                 }
                 return Reply::Integer(1);
@@ -262,10 +269,14 @@ impl World {
                     Host::Ip(ip) if let Machine::Server(master) = Machine::at(ip) => master,
                     other => panic!("{other} is not a server"),
                 });
-                if master.is_none() {
-                    self.checks.promoted(sender, index, &self.servers);
+                if self.quorum.is_some() {
+                    self.assign_voter(index, master);
+                } else {
+                    if master.is_none() {
+                        self.checks.promoted(sender, index, &self.servers);
+                    }
+                    self.assign(index, master);
                 }
-                self.assign(index, master);
             }
             Command::KillNormalClients | Command::KillSubscribers => {
                 let subscribers = command == Command::KillSubscribers;
@@ -279,6 +290,7 @@ impl World {
                     .into_iter()
                     .for_each(|victim| self.drop_client(victim));
             }
+            other if self.quorum.is_some() => return self.steer_voter(index, wire, other),
             other => panic!("a server was sent {other:?}"),
         }
         Reply::Text("OK".into())

@@ -11,6 +11,7 @@ use rand::{RngExt, SeedableRng};
 use crate::checks::{Checks, Violation};
 use crate::host::{DiskStep, Host};
 use crate::network::{Direction, Network, Wire};
+use crate::quorum::{Message, Quorum};
 use crate::server::{Data, Server};
 
 pub(crate) const GROUP: &str = "orders";
@@ -77,6 +78,10 @@ pub(crate) enum Happening {
         data: Data,
         hello: Option<String>,
     },
+    Voter {
+        server: usize,
+        message: Message,
+    },
     Start(Machine),
     ClientWrite,
 }
@@ -116,6 +121,8 @@ pub(crate) struct World {
     pub(crate) tuning: Tuning,
     pub(crate) bug: Option<Bug>,
     pub(crate) servers: Vec<Server>,
+    /// Present if the servers are Picket's, under quorum durability.
+    pub(crate) quorum: Option<Quorum>,
     pub(crate) hosts: Vec<Host>,
     pub(crate) network: Network,
     pub(crate) checks: Checks,
@@ -141,6 +148,7 @@ impl World {
             bug: None,
             servers: (0..servers).map(|index| Server::new((index > 0).then_some(0))).collect(),
             hosts: (0..sentinels).map(|index| Host::new(index, &settings)).collect(),
+            quorum: None,
             network: Network::default(),
             checks: Checks::new(sentinels, settings.quorum),
             settings,
@@ -224,6 +232,11 @@ impl World {
                 self.replicate(server, link, data, hello);
             }
             Happening::Start(machine) => self.start(machine),
+            Happening::Voter { server, message } => self.deliver_to_voter(server, message),
+            Happening::ClientWrite if self.quorum.is_some() => {
+                self.serve_client();
+                self.schedule(WRITE_PERIOD, Happening::ClientWrite);
+            }
             Happening::ClientWrite => {
                 // A client that asks some sentinel before each write, and believes it.
                 let asked = self.rng.random_range(0..self.hosts.len());

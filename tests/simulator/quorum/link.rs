@@ -1,0 +1,294 @@
+//! A replica's link: the handshake, a partial or full resync, the stream, and the votes that come back.
+//!
+//! Messages may be late or lost. A master sends again from the last acknowledged offset, which gives
+//! the stream TCP's order.
+
+use picket_replication::quorum::{Applicant, Consent, Holdings, Offer};
+use picket_replication::{History, Offset, Position, ReplicationId};
+use picket_sentinel_core::{Millis, RunId};
+
+use super::Log;
+use crate::server::Link;
+use crate::world::{Happening, Machine, World};
+
+const TICK: Millis = 100;
+const HANDSHAKE_TIMEOUT: Millis = 1_000;
+const MAX_TRANSFER: Millis = 400;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Phase {
+    Idle,
+    Greeting { since: Millis },
+    Syncing { since: Millis, offer: Offer },
+    Streaming,
+}
+
+/// A master's side of one link.
+pub(super) struct Session {
+    pub(super) replica: usize,
+    link: u64,
+    pub(super) applicant: Applicant,
+    sent: usize,
+    pub(super) acknowledged: Option<usize>,
+}
+
+pub(crate) enum Message {
+    Tick(Option<RunId>),
+    /// Between `replica` and its master, on the link with this number.
+    On {
+        replica: usize,
+        link: u64,
+        from: usize,
+        content: Content,
+    },
+}
+
+pub(crate) enum Content {
+    Apply,
+    Offer(Option<(Offer, u64)>),
+    Psync { applicant: Applicant, position: Position, term: u64 },
+    Continue(ReplicationId),
+    FullResync,
+    Snapshot(History, Log),
+    Stream { start: usize, entries: Log },
+    Vote(Offset),
+}
+
+impl World {
+    pub(super) fn post(&mut self, server: usize, after: Millis, message: Message) {
+        self.schedule(after, Happening::Voter { server, message });
+    }
+
+    fn tell(
+        &mut self,
+        (from, to): (usize, usize),
+        (replica, link): (usize, u64),
+        content: Content,
+    ) {
+        let most = if matches!(content, Content::Snapshot(..)) {
+            MAX_TRANSFER
+        } else {
+            self.weather.max_replication_lag
+        };
+        let delay = self.up_to(most);
+        self.post(to, delay, Message::On { replica, link, from, content });
+    }
+
+    fn tell_master(&mut self, index: usize, content: Content) {
+        if let Some(master) = self.servers[index].master {
+            self.tell((index, master), (index, self.servers[index].link_number), content);
+        }
+    }
+
+    pub(super) fn dial(&mut self, index: usize) {
+        if self.is_running(Machine::Server(index)) && self.servers[index].master.is_some() {
+            self.voter(index).phase = Phase::Greeting { since: self.now };
+            self.tell_master(index, Content::Apply);
+        }
+    }
+
+    pub(super) fn feed(&mut self, index: usize, again: bool) {
+        for at in 0..self.voter(index).sessions.len() {
+            let voter = self.voter(index);
+            let session = &mut voter.sessions[at];
+            let start = session.acknowledged.unwrap_or(session.sent);
+            if start < voter.log.len()
+                && (again || session.sent < voter.log.len())
+                && session.acknowledged.is_some()
+            {
+                let (replica, link, entries) =
+                    (session.replica, session.link, voter.log[start..].to_vec());
+                session.sent = voter.log.len();
+                self.tell((index, replica), (replica, link), Content::Stream { start, entries });
+            }
+        }
+    }
+
+    pub(crate) fn deliver_to_voter(&mut self, index: usize, message: Message) {
+        match message {
+            _ if !self.is_running(Machine::Server(index)) => {}
+            _ if self.is_frozen(Machine::Server(index)) => {
+                let thaw = self.network.frozen_until[&Machine::Server(index)];
+                self.post(index, thaw - self.now, message);
+            }
+            Message::Tick(run) if run == self.servers[index].run_id => {
+                self.tick_voter(index);
+                self.post(index, TICK, message);
+            }
+            Message::Tick(_) => {}
+            Message::On { from, .. }
+                if self.network.cuts.contains(&(Machine::Server(from), Machine::Server(index))) => {
+            }
+            Message::On { replica, link, content, .. } if replica != index => {
+                self.serve_replica(index, (replica, link), content)
+            }
+            Message::On { link, content, .. } if link == self.servers[index].link_number => {
+                self.follow_master(index, content)
+            }
+            Message::On { .. } => {}
+        }
+    }
+
+    fn tick_voter(&mut self, index: usize) {
+        let links: Vec<_> = self.servers.iter().map(|server| server.link_number).collect();
+        let cuts: Vec<_> = (0..links.len())
+            .map(|other| self.network.is_cut(Machine::Server(index), Machine::Server(other)))
+            .collect();
+        // An end learns that a link was closed only if that news can reach it.
+        self.voter(index)
+            .sessions
+            .retain(|session| cuts[session.replica] || links[session.replica] == session.link);
+        self.feed(index, true);
+        let Some(master) = self.servers[index].master else {
+            return if self.is_master(index) {
+                self.review_as_master(index, TICK)
+            };
+        };
+        let is_open = cuts[master]
+            || self.voter(master).sessions.iter().any(|session| session.link == links[index]);
+        let phase = self.voter(index).phase;
+        match phase {
+            Phase::Greeting { since } | Phase::Syncing { since, .. }
+                if self.now < since + HANDSHAKE_TIMEOUT => {}
+            Phase::Streaming if is_open => self.vote(index),
+            _ => self.drop_link(index),
+        }
+    }
+
+    fn serve_replica(&mut self, index: usize, link: (usize, u64), content: Content) {
+        let (is_master, ends) = (self.is_master(index), (index, link.0));
+        let voter = self.voter(index);
+        match content {
+            Content::Apply => {
+                let offer = Offer {
+                    group: voter.member.identity().group,
+                    standing: voter.member.standing(voter.offset()),
+                    history: voter.history,
+                    offset: voter.offset(),
+                };
+                let offer = (is_master || matches!(voter.phase, Phase::Streaming))
+                    .then_some((offer, voter.term));
+                self.tell(ends, link, Content::Offer(offer));
+            }
+            Content::Psync { applicant, position, term } if term == voter.term => {
+                voter.sessions.retain(|session| session.replica != link.0);
+                voter.sessions.push(Session {
+                    replica: link.0,
+                    link: link.1,
+                    applicant,
+                    sent: 0,
+                    acknowledged: None,
+                });
+                let (history, log) = (voter.history, voter.log.clone());
+                if history.admit(position, Offset(0)..=voter.offset()).is_ok() {
+                    return self.tell(ends, link, Content::Continue(history.id));
+                }
+                self.tell(ends, link, Content::FullResync);
+                self.tell(ends, link, Content::Snapshot(history, log));
+            }
+            Content::Vote(offset) => {
+                let Some(session) =
+                    voter.sessions.iter_mut().find(|session| session.link == link.1)
+                else {
+                    return;
+                };
+                let (is_first, node) = (session.acknowledged.is_none(), session.applicant.node);
+                session.acknowledged = session.acknowledged.max(Some(offset.0 as usize));
+                self.count_vote(index, node, offset);
+                self.feed(index, is_first);
+            }
+            _ => {}
+        }
+    }
+
+    fn consider(&mut self, index: usize, offer: &Offer) -> bool {
+        let voter = &mut self.quorum.as_mut().unwrap().voters[index];
+        let holdings =
+            Holdings { position: Some(voter.position()), has_keys: !voter.log.is_empty() };
+        voter.objection =
+            voter.member.consider(Some(offer), holdings, Consent::Sentinel, &mut self.rng).err();
+        voter.store_identity();
+        voter.objection.is_none()
+    }
+
+    fn follow_master(&mut self, index: usize, content: Content) {
+        let (flushes_first, id) =
+            (self.quorum().flushes_first, ReplicationId::random(&mut self.rng));
+        match (self.voter(index).phase, content) {
+            (Phase::Greeting { since }, Content::Offer(Some((offer, term))))
+                if self.consider(index, &offer) =>
+            {
+                let voter = self.voter(index);
+                voter.phase = Phase::Syncing { since, offer };
+                let (applicant, position) =
+                    (voter.member.applicant(voter.may_vote), voter.position());
+                self.tell_master(index, Content::Psync { applicant, position, term });
+            }
+            (Phase::Greeting { .. }, Content::Offer(_)) => self.voter(index).phase = Phase::Idle,
+            (Phase::Syncing { .. }, Content::Continue(id)) => {
+                let voter = self.voter(index);
+                if id != voter.history.id {
+                    voter.history.branch(id, voter.offset());
+                    voter.sessions.clear();
+                }
+                self.start_streaming(index);
+            }
+            (Phase::Syncing { offer, .. }, Content::FullResync) if flushes_first => {
+                self.note(Machine::Server(index), "discards its data");
+                let voter = self.voter(index);
+                (voter.log, voter.sessions, voter.history) =
+                    (Log::new(), Vec::new(), History::new(id));
+                voter.member.lose_data();
+                self.consider(index, &offer);
+            }
+            (Phase::Syncing { .. }, Content::Snapshot(history, log)) => {
+                self.note(Machine::Server(index), "loads a snapshot");
+                let voter = self.voter(index);
+                (voter.history, voter.log, voter.sessions) = (history, log, Vec::new());
+                match voter.last_roster() {
+                    Some(roster) => voter.member.apply(roster, Offset(0)),
+                    None => voter.member.lose_data(),
+                }
+                self.start_streaming(index);
+            }
+            (Phase::Streaming, Content::Stream { start, entries }) => {
+                let known = self.voter(index).log.len().checked_sub(start).unwrap();
+                // The socket may give up only a part of what was sent.
+                let length = if self.chance(self.weather.loss) {
+                    self.up_to(entries.len() as u64) as usize
+                } else {
+                    entries.len()
+                };
+                // Rogue leaders get help from a network that fails at the worst moment.
+                if length < entries.len()
+                    && self.hosts.is_empty()
+                    && let Some(master) = self.servers[index].master
+                    && entries[length..]
+                        .iter()
+                        .any(|(_, entry)| matches!(entry, super::Entry::Roster(_)))
+                {
+                    self.network.cuts.insert((Machine::Server(master), Machine::Server(index)));
+                }
+                entries
+                    .into_iter()
+                    .take(length)
+                    .skip(known)
+                    .for_each(|(_, entry)| self.append_entry(index, entry));
+                self.feed(index, false);
+                self.vote(index);
+            }
+            _ => {}
+        }
+    }
+
+    fn start_streaming(&mut self, index: usize) {
+        (self.voter(index).phase, self.servers[index].link) = (Phase::Streaming, Link::Up);
+        self.vote(index);
+    }
+
+    fn vote(&mut self, index: usize) {
+        if let Some(offset) = self.vouch(index) {
+            self.tell_master(index, Content::Vote(offset));
+        }
+    }
+}

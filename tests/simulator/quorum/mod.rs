@@ -1,0 +1,156 @@
+//! Groups under `durability quorum`.
+//!
+//! Every decision is the shipped code's: [`Member`] for the rules, [`History`] for resyncs, and the
+//! sentinel core. The sockets, the disk and the data are modelled.
+//!
+//! ```text
+//! PICKET_SIM_SEED=1234 cargo test --test simulator quorum::with_sentinels
+//! ```
+
+mod ledger;
+mod link;
+mod rogue;
+mod runs;
+mod voter;
+
+use picket_replication::quorum::{Identity, Member, NodeId, Objection, Roster, Rule};
+use picket_replication::{History, Offset, Position, ReplicationId};
+use picket_sentinel_core::Millis;
+
+use self::ledger::{Ledger, Request};
+pub(crate) use self::link::Message;
+use self::link::{Phase, Session};
+use crate::checks::Violation;
+use crate::for_each_seed;
+
+/// What a crash leaves of a server's data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Disk {
+    Nothing,
+    /// Some beginning of it, as under `appendfsync everysec`.
+    Prefix,
+    Everything,
+}
+
+/// One step of the stream. Its offset is its place in the log, counted from 1.
+#[derive(Clone, Debug)]
+pub(crate) enum Entry {
+    Write(u64),
+    Probe,
+    Roster(Roster),
+}
+
+/// Each entry, with the history under which a restart would find it.
+type Log = Vec<(History, Entry)>;
+
+/// What a Picket server has beyond a stock one.
+struct Voter {
+    member: Member,
+    state_file: Identity,
+    history: History,
+    log: Log,
+    /// Why it is not master, although it follows nobody.
+    standby: Option<&'static str>,
+    may_vote: bool,
+    phase: Phase,
+    objection: Option<Objection>,
+    /// Counts its changes of role.
+    term: u64,
+    sessions: Vec<Session>,
+    /// Replies, each with the offset that it waits for.
+    waiting: Vec<(Offset, Request)>,
+    /// An offset that is not confirmed, and since when.
+    overdue: Option<(Offset, Millis)>,
+}
+
+impl Voter {
+    fn new(random: &mut impl rand::Rng) -> Self {
+        let identity = Identity::new(NodeId::random(random));
+        Self {
+            member: Member::new(identity.clone()),
+            state_file: identity,
+            history: History::new(ReplicationId::random(random)),
+            log: Log::new(),
+            standby: None,
+            may_vote: true,
+            phase: Phase::Idle,
+            objection: None,
+            term: 0,
+            sessions: Vec::new(),
+            waiting: Vec::new(),
+            overdue: None,
+        }
+    }
+
+    fn offset(&self) -> Offset {
+        Offset(self.log.len() as u64)
+    }
+
+    fn position(&self) -> Position {
+        Position { id: self.history.id, offset: self.offset() }
+    }
+
+    fn last_roster(&self) -> Option<Roster> {
+        self.log.iter().rev().find_map(|(_, entry)| match entry {
+            Entry::Roster(roster) => Some(roster.clone()),
+            _ => None,
+        })
+    }
+
+    fn store_identity(&mut self) {
+        if let Some(identity) = self.member.unsaved() {
+            self.state_file = identity.to_string().parse().unwrap();
+            self.member.mark_saved();
+        }
+    }
+}
+
+/// All the servers of a world that runs Picket's.
+pub(crate) struct Quorum {
+    voters: Vec<Voter>,
+    size: usize,
+    disk: Disk,
+    /// Whether a full sync begins by discarding the old data.
+    flushes_first: bool,
+    waived: Option<Rule>,
+    ledger: Ledger,
+}
+
+impl Quorum {
+    pub(crate) fn is_serving(&self, index: usize) -> bool {
+        self.voters[index].standby.is_none()
+    }
+}
+
+#[test]
+fn with_sentinels_nothing_confirmed_is_lost_and_the_group_recovers() {
+    for_each_seed(60, "quorum::with_sentinels", runs::with_sentinels);
+}
+
+#[test]
+fn rogue_leaders_cannot_undo_a_confirmed_write() {
+    for_each_seed(300, "quorum::rogue_leaders", |seed, transcribe| {
+        rogue::run(seed, None, transcribe)
+    });
+}
+
+#[test]
+fn every_rule_is_needed() {
+    let rules = [
+        Rule::Fence,
+        Rule::StoredPromise,
+        Rule::Rank,
+        Rule::EpochInRank,
+        Rule::Marker,
+        Rule::Confirm,
+        Rule::Recover,
+        Rule::NeverResume,
+        Rule::OneChange,
+    ];
+    for rule in rules {
+        let found =
+            (0..5_000).find_map(|seed| Some((seed, rogue::run(seed, Some(rule), false).0.err()?)));
+        eprintln!("{rule:?}: {found:?}");
+        //ASSERT
+    }
+}

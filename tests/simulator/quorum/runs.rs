@@ -1,0 +1,154 @@
+//! One seeded run under real sentinels: founding, random faults, healing, and one last death.
+
+use picket_replication::quorum::Rule;
+use picket_sentinel_core::{GroupSettings, Millis, Tuning};
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use super::{Disk, Quorum, Voter};
+use crate::checks::Violation;
+use crate::world::{Happening, Machine, Weather, World};
+
+const SETTLE_WITHIN: Millis = 45_000;
+/// Beyond `down-after`, in calm weather, even if the first leader dies.
+const RECOVER_WITHIN: Millis = 2_000;
+
+impl World {
+    /// Three or five voters, with up to `spares` servers more.
+    pub(super) fn with_voters(
+        seed: u64,
+        sentinels: usize,
+        spares: usize,
+        waived: Option<Rule>,
+    ) -> Self {
+        let size = if seed % 4 == 3 { 5 } else { 3 };
+        let servers = size + (seed / 4) as usize % (spares + 1);
+        let settings = GroupSettings {
+            down_after: 500,
+            failover_timeout: 10_000,
+            ..GroupSettings::new(2, &Tuning::default())
+        };
+        let mut world = Self::new(seed, servers, sentinels, settings);
+        world.quorum = Some(Quorum {
+            voters: (0..servers).map(|_| Voter::new(&mut world.rng)).collect(),
+            size,
+            disk: *[Disk::Nothing, Disk::Prefix, Disk::Everything, Disk::Everything]
+                .choose(&mut world.rng)
+                .unwrap(),
+            flushes_first: world.chance(0.3),
+            waived,
+            ledger: Default::default(),
+        });
+        world
+    }
+
+    pub(super) fn describe(&mut self) {
+        self.start_transcript();
+        let &mut Quorum { size, disk, flushes_first, .. } = self.quorum();
+        self.note(
+            "seed",
+            format_args!("{size} voters, a crash keeps {disk:?}, flushes first: {flushes_first}"),
+        );
+    }
+
+    /// The master, if the group has settled and could bear the loss of any one server.
+    fn whole(&self) -> Result<usize, String> {
+        let (master, Quorum { voters, size, .. }) =
+            (self.settled()?, self.quorum.as_ref().unwrap());
+        let member = &voters[master].member;
+        let named = member.electorate().map_or(&[][..], |electorate| &electorate.voters);
+        let is_ready = |voter: &&Voter| {
+            named.contains(&voter.member.identity().node)
+                && !voter.member.is_recovering()
+                && voter.member.electorate() == member.electorate()
+        };
+        let ready = voters.iter().filter(is_ready).count();
+        let is_whole = member.wait().is_none() && named.len() == *size && ready == *size;
+        is_whole
+            .then_some(master)
+            .ok_or_else(|| format!("{ready} of {} voters are ready", named.len()))
+    }
+
+    /// Waits for a master that answers clients and has all that was ever confirmed.
+    fn await_service(&mut self, within: Millis) -> Result<usize, Violation> {
+        let before = self.quorum().ledger.replies;
+        let master = self.run_until(within, |world| {
+            let (master, quorum) = (world.agreed_master()?, world.quorum.as_ref().unwrap());
+            let is_answering = quorum.ledger.replies > before
+                && quorum.voters[master].member.confirmed().is_some();
+            is_answering.then_some(master).ok_or_else(|| "no client is answered".into())
+        })?;
+        let Quorum { voters, ledger, .. } = self.quorum();
+        ledger.check_holds_all(&voters[master].log).map(|()| master).map_err(Violation::Undone)
+    }
+
+    fn end_faults(&mut self) -> Result<usize, Violation> {
+        self.weather = Weather::CALM;
+        self.heal();
+        self.revive_all();
+        self.run_for(3_000)?;
+        self.run_until(SETTLE_WITHIN, Self::whole)?;
+        self.await_service(SETTLE_WITHIN)
+    }
+
+    fn disturb(&mut self) {
+        let index = self.rng.random_range(0..self.servers.len());
+        let downtime = self.up_to(2_000);
+        match self.rng.random_range(0..12) {
+            0 => {
+                self.shut_down(index);
+                self.schedule(downtime, Happening::Start(Machine::Server(index)));
+            }
+            1 => {
+                for machine in self.machines() {
+                    self.kill(machine);
+                    let downtime = self.up_to(downtime);
+                    self.schedule(downtime, Happening::Start(machine));
+                }
+            }
+            2 => self.act_as_rogue_leader(),
+            _ => self.inject_fault(),
+        }
+    }
+
+    fn endure_with_voters(&mut self) -> Result<(), Violation> {
+        // The sentinels meet the servers before any may vote, so that faults can strike the founding.
+        self.quorum().voters.iter_mut().for_each(|voter| voter.may_vote = false);
+        self.run_until(5_000, Self::settled)?;
+        for index in 0..self.servers.len() {
+            self.voter(index).may_vote = true;
+            self.drop_link(index);
+        }
+        let head_start = if self.chance(0.3) { self.up_to(150) } else { 500 };
+        self.run_for(head_start)?;
+        self.draw_weather();
+        for _ in 0..self.up_to(10) {
+            self.disturb();
+            let lull = self.up_to(1_000);
+            self.run_for(lull)?;
+        }
+        let master = self.end_faults()?;
+
+        let victim =
+            if self.chance(0.5) { master } else { self.rng.random_range(0..self.servers.len()) };
+        self.wipe_voter(victim);
+        let downtime = self.up_to(1_500);
+        self.run_for(downtime)?;
+        self.end_faults()?;
+
+        let master = self.run_until(SETTLE_WITHIN, Self::whole)?;
+        if self.chance(0.5) {
+            self.doom_next_leader();
+        }
+        self.kill(Machine::Server(master));
+        self.await_service(self.settings.down_after + RECOVER_WITHIN).map(drop)
+    }
+}
+
+pub(super) fn with_sentinels(seed: u64, transcribe: bool) -> (Result<(), Violation>, String) {
+    let mut world = World::with_voters(seed, 3, 1, None);
+    if transcribe {
+        world.describe();
+    }
+    (world.endure_with_voters(), world.transcript())
+}
