@@ -13,6 +13,7 @@ pub(crate) struct Report {
     /// The stream that `history` continues, and the last offset that they share.
     pub(crate) fork: Option<(HistoryId, u64)>,
     pub(crate) has_keys: bool,
+    pub(crate) keeps_log: bool,
     pub(crate) role: Role,
     /// Absent unless the server is Picket.
     pub(crate) standing: Option<Standing>,
@@ -53,11 +54,15 @@ impl Report {
         let (mut master_offset, mut replica_offset) = (None, None);
         let (mut host, mut port, mut link_up, mut down_seconds) = ("", "", false, None);
         let (mut priority, mut announced, mut replicas) = (DEFAULT_PRIORITY, true, Vec::new());
+        let (mut has_keys, mut keeps_log, mut is_picket) = (false, false, false);
         for (field, value) in info.lines().filter_map(|line| line.split_once(':')) {
             match field {
                 "role" => role = Some(value),
                 "run_id" => run_id = RunId::parse(value),
                 "loading" => loading = value == "1",
+                "aof_enabled" => keeps_log = value == "1",
+                "picket_node" => is_picket = true,
+                _ if value.starts_with("keys=") => has_keys = true,
                 "master_replid" => history = HistoryId::parse(value),
                 "master_replid2" => parent = HistoryId::parse(value),
                 "second_repl_offset" => parent_end = value.parse().ok(),
@@ -92,8 +97,8 @@ impl Report {
         };
         let fork = parent.zip(parent_end.map(|first_own| first_own.saturating_sub(1)));
         let offset = replica_offset.or(master_offset).unwrap_or(0);
-        let (has_keys, standing) = (info.contains(":keys="), Standing::parse(info, offset));
-        Some(Self { run_id, loading, history, offset, fork, has_keys, role, standing })
+        let standing = is_picket.then(|| Standing::parse(info, offset)).flatten();
+        Some(Self { run_id, loading, history, offset, fork, has_keys, keeps_log, role, standing })
     }
 
     pub(crate) fn standby(&self) -> Option<Standby> {

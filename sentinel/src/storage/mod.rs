@@ -17,7 +17,7 @@ use crate::config::{Config, Entry, Options, key_of, render_group, render_own};
 
 /// Starts a line of ours that Redis, which refuses unknown directives, reads as a comment. The rest
 /// is a group, its config epoch and, as of that epoch, its master's replication id and the id that
-/// its Picket servers carry. Either id may be `-`.
+/// its Picket servers carry. An unknown id is `-`, or left out if it is last.
 const HISTORY_PREFIX: &str = "# picket-history-v1 ";
 
 /// All that one store writes.
@@ -146,7 +146,12 @@ impl Storage {
                 [group.history.map(|id| id.to_string()), group.identity.map(|id| id.to_string())];
             ids.iter().any(Option::is_some).then(|| {
                 let ids = ids.map(|id| id.unwrap_or_else(|| "-".into())).join(" ");
-                format!("{HISTORY_PREFIX}{} {} {ids}\n", group.name, group.config_epoch)
+                format!(
+                    "{HISTORY_PREFIX}{} {} {}\n",
+                    group.name,
+                    group.config_epoch,
+                    ids.trim_end_matches(" -")
+                )
             })
         };
         let histories: String = snapshot.state.groups.iter().filter_map(history).collect();

@@ -105,7 +105,8 @@ fn another_sentinel_finishes_for_a_leader_that_dies() {
 
 #[test]
 fn bad_data_is_refused_with_a_reason_for_each_replica_unless_it_is_a_cache() {
-    let mut group = start(led_by_one());
+    // A restarted master claims its role, as a stock one would.
+    let mut group = start(led_by_one().server_config("sentinel-wait 0"));
     let mut events = group.sentinels[0].events().unwrap();
     group.servers[2].kill();
     group.servers[0].kill();

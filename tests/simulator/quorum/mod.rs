@@ -150,7 +150,6 @@ fn every_rule_is_needed() {
     for rule in rules {
         let found =
             (0..5_000).find_map(|seed| Some((seed, rogue::run(seed, Some(rule), false).0.err()?)));
-        eprintln!("{rule:?}: {found:?}");
-        //ASSERT
+        assert!(matches!(found, Some((_, Violation::Undone(_)))), "without {rule:?}: {found:?}");
     }
 }

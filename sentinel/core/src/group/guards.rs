@@ -90,8 +90,11 @@ impl Group {
         let is_ahead =
             replica.position_in(history).is_some_and(|has| match master.position_in(history) {
                 Some(kept) => has > kept,
-                // Data that names no history, as from a stock server's log, may well be complete.
-                None => replica.has_keys && (!master.has_keys || master.fork.is_some()),
+                // A stock server's log names no history, and may well be complete.
+                None => {
+                    replica.has_keys
+                        && !(master.has_keys && master.keeps_log && master.standing.is_none())
+                }
             });
         let protests = replica.protest() == Some(Protest::Rewound) && self.is_following(cx, node);
         (is_ahead || protests) && self.judge(cx, node, Terms::default()).is_ok()

@@ -26,6 +26,7 @@ impl Group {
         if !master_is_sound || self.failover.is_some() || self.order.is_some() {
             return;
         }
+        let mut has_explained = false;
         for at in 0..self.replicas.len() {
             let Some(due) = self.repair_time(cx, &self.replicas[at]) else { continue };
             let report = self.replicas[at].report.as_ref();
@@ -37,7 +38,9 @@ impl Group {
             }
             // Only a failover may take writes from a replica. A master that came back without them may not.
             if !self.lineage.is_chosen && self.is_following(cx, &self.replicas[at]) {
-                self.explain(cx, Reason::Protesting(cx.shown(&self.replicas[at].endpoint)));
+                if !std::mem::replace(&mut has_explained, true) {
+                    self.explain(cx, Reason::Protesting(cx.shown(&self.replicas[at].endpoint)));
+                }
                 continue;
             }
             let node = &mut self.replicas[at];
