@@ -124,6 +124,21 @@ fn a_master_can_hand_over_when_it_is_told_to_stop() {
 }
 
 #[test]
+fn the_documented_acl_rules_are_enough_for_a_sentinel() {
+    let manual = include_str!("../../docs/sentinel.md");
+    let (_, rules) = manual.split_once("```text\n&__sentinel__").unwrap();
+    let rules = rules.split_once("```").unwrap().0.replace('\n', " ");
+    let group = group(Picket, Picket)
+        .server_config(format!("durability quorum\nuser watcher on >secret &__sentinel__{rules}"))
+        .sentinel_config("sentinel auth-user mymaster watcher\nsentinel auth-pass mymaster secret")
+        .start()
+        .unwrap();
+    eventually_eq(|| group.sentinels[0].ask("SENTINEL FAILOVER mymaster"), "OK");
+    assert_replaced(&group, 0);
+    group.servers.iter().for_each(|server| assert_eq!(server.ask("ACL LOG").items().len(), 0));
+}
+
+#[test]
 #[ignore = "needs Redis 7.0"]
 fn a_stock_master_that_comes_back_empty_is_replaced_at_once() {
     // Its replicas would copy it as soon as it let them.

@@ -56,12 +56,13 @@ fn logs_pass_both_ways_with_our_trailers_in_them() {
         await_snapshots(&node);
         fill(&node, vendor, 2);
         drop(replica);
+        let history = node.field("master_replid");
         assert!(fs::read(increment(&node)).unwrap().windows(8).any(|bytes| bytes == b"#PICKET1"));
         pass_to(&mut node, vendor, |_| ());
         fill(&node, vendor, 3);
         pass_to(&mut node, Picket, |_| ());
         // The peer's writes came after our last trailer, so the old history is not claimed.
-        assert_eq!(node.field("second_repl_offset"), "-1");
+        assert!(history != node.field("master_replid") && history != node.field("master_replid2"));
     }
 }
 

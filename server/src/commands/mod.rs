@@ -30,6 +30,7 @@ mod pubsub;
 mod replication;
 mod sample;
 mod scan;
+mod script;
 mod sets;
 mod sort;
 mod sorted_sets;
@@ -71,6 +72,7 @@ pub(crate) static FAMILIES: &[Family] = &[
     memory::FAMILY,
     debug::FAMILY,
     replication::FAMILY,
+    script::FAMILY,
     picket::FAMILY,
 ];
 
