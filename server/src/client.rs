@@ -132,7 +132,7 @@ pub(crate) struct Client {
     pub(crate) is_sentinel: bool,
     /// Its next output shows data, so under quorum durability that must be confirmed first.
     pub(crate) has_seen_data: bool,
-    /// We stopped being master while it had seen data that it had not been sent.
+    /// We stopped being master while it was connected, so any data that it has seen is unconfirmed.
     pub(crate) was_deposed: bool,
     /// The stream's offset after this client's last write, which is what `WAIT` waits for.
     pub(crate) wrote_up_to: Offset,

@@ -128,6 +128,86 @@ fn only_an_epoch_with_a_majority_of_answers_makes_a_master() {
 }
 
 #[test]
+fn a_reply_that_was_never_confirmed_is_not_sent_on_leaving_quorum() {
+    let [master, mut first, mut second] = voters("quorum-timeout 60000");
+    first.kill();
+    second.kill();
+    let mut writer = master.client().unwrap();
+    writer.send("SET key value").unwrap();
+    eventually("the write to run", || !master.field("db0").is_empty());
+    master.ask("CONFIG SET durability async");
+    assert_eq!(writer.receive_until_closed().unwrap_or_default(), b"");
+}
+
+#[test]
+fn a_transaction_cannot_write_after_demoting_its_master() {
+    let [master, first, _second] = voters("");
+    let transaction =
+        format!("MULTI\r\nREPLICAOF 127.0.0.1 {}\r\nSET key value\r\nEXEC\r\n", first.port());
+    let mut client = master.client().unwrap();
+    client.send_raw(transaction.as_bytes()).unwrap();
+    eventually_eq(|| master.field("role"), "slave");
+    assert_eq!(master.field("db0"), "");
+}
+
+#[test]
+fn a_replica_does_not_vouch_for_a_command_that_failed_on_it() {
+    let master = master(QUORUM);
+    let replicas = [(); 2].map(|()| replica_of(&master, "durability quorum\ndatabases 4"));
+    assert_eq!(master.ask("SET key first"), "OK");
+    master.ask("CONFIG SET quorum-timeout 500");
+    let mut writer = master.client().unwrap();
+    writer.exchange("SELECT 9\r\n", "+OK\r\n");
+    assert!(!writer.call("SET key second").is_ok_and(|reply| reply == "OK"));
+    replicas.iter().for_each(|replica| eventually_eq(|| replica.field("quorum_recovering"), "1"));
+}
+
+#[test]
+fn a_master_whose_voters_are_loading_its_data_is_not_taken_for_down() {
+    let [master, mut first, mut second] = voters("repl-diskless-sync-delay 3600");
+    for number in 0..200 {
+        master.ask(["SET", &format!("key:{number}"), "value"]);
+    }
+    master.ask("CONFIG SET rdb-key-save-delay 1000000 quorum-timeout 200");
+    for replica in [&mut first, &mut second] {
+        replica.kill();
+        std::fs::remove_file(replica.dir().join("dump.rdb")).unwrap();
+        replica.spawn().unwrap();
+    }
+    eventually_eq(|| master.field("picket_waiting_for"), "sync");
+    first.kill();
+    second.kill();
+    eventually_eq(|| master.field("picket_waiting_for"), "majority");
+}
+
+#[test]
+fn a_voter_that_replays_the_time_before_its_voters_keeps_its_vote() {
+    let master = master("");
+    let mut replicas = [(); 2].map(|()| replica_of(&master, QUORUM));
+    replicas.iter().for_each(|replica| eventually_eq(|| replica.field("master_link_status"), "up"));
+    master.ask("PICKET GROUP NEW");
+    master.ask("CONFIG SET durability quorum quorum-timeout 60000");
+    assert_eq!(master.ask("SET key value"), "OK");
+    for replica in &mut replicas {
+        eventually_eq(|| replica.field("quorum_is_voter"), "1");
+        let node = replica.field("picket_node");
+        replica.restart().unwrap();
+        eventually_eq(|| replica.ask("GET key"), "value");
+        assert_eq!(replica.field("picket_node"), node);
+    }
+}
+
+#[test]
+fn a_voter_does_not_start_under_a_config_that_has_lost_its_durability_line() {
+    let [mut master, ..] = voters("");
+    master.kill();
+    let config = std::fs::read_to_string(master.config_path()).unwrap();
+    std::fs::write(master.config_path(), config.replace(QUORUM, "")).unwrap();
+    assert!(master.start().is_err());
+    assert!(master.log().contains("its config no longer says so"));
+}
+
+#[test]
 fn a_wiped_voter_is_replaced_by_the_node_that_takes_its_place() {
     let [master, mut wiped, _other] = voters("");
     let old = wiped.field("picket_node");

@@ -219,9 +219,9 @@ impl Member {
         }
     }
 
-    /// A Picket sentinel is watching it.
-    pub fn supervise(&mut self) {
-        self.change(|identity| identity.is_supervised = true);
+    /// Notes whether Picket's sentinels watch it.
+    pub fn supervise(&mut self, is_supervised: bool) {
+        self.change(|identity| identity.is_supervised = is_supervised);
     }
 
     /// Gives up its votes for good, by taking a new name. It keeps its group unless it is `moving`.

@@ -30,7 +30,7 @@ pub(super) fn parse<T: FromStr>(arg: &[u8]) -> Outcome<T> {
 
 fn supervise(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
     session.client().is_sentinel = true;
-    session.engine.durability.member.supervise();
+    session.engine.durability.member.supervise(true);
     session.engine.store_identity();
     session.ok()
 }

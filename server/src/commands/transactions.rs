@@ -49,9 +49,14 @@ fn exec(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
         return Ok(());
     }
     reply.array(transaction.queue.len());
+    let was_confirming = engine.is_confirming();
     for (command, args) in &transaction.queue {
         let args: picket_resp::Args<'_> = args.iter().map(Vec::as_slice).collect();
-        match engine.check_access(*id, command, &args, Context::Transaction) {
+        // An earlier command of the transaction may have made a voter a replica.
+        let is_too_late = was_confirming && !engine.is_confirming() && command.has(Write);
+        let admitted = if is_too_late { engine.check_writable() } else { Ok(()) };
+        match admitted.and_then(|()| engine.check_access(*id, command, &args, Context::Transaction))
+        {
             Ok(()) => _ = engine.execute(*id, command, &args, None, reply, Nesting::Transaction),
             Err(error) => engine.write_error(&error, reply),
         }

@@ -176,6 +176,23 @@ impl Engine {
         }
     }
 
+    /// Whether the voters that are loading our data would complete a majority. A new epoch could
+    /// only make them start again.
+    fn awaits_sync(&self) -> bool {
+        let member = &self.durability.member;
+        let voters = member.electorate().map_or(&[][..], |electorate| &electorate.voters);
+        let connected = || {
+            self.replication.replicas.iter().filter(|replica| {
+                self.clients[replica.client]
+                    .introduction
+                    .applicant
+                    .is_some_and(|applicant| voters.contains(&applicant.node))
+            })
+        };
+        connected().any(|replica| !replica.is_streaming())
+            && connected().count() >= voters.len() / 2
+    }
+
     /// What the server is waiting for, as `INFO` says it.
     pub(crate) fn awaited(&self) -> &'static str {
         let member = &self.durability.member;
@@ -184,6 +201,7 @@ impl Engine {
             (Some(_), _) if !member.has_voters() => "sentinel",
             (Some(_), _) | (_, Some(Wait::Epoch)) => "epoch",
             _ if self.is_confirming() && !member.has_voters() => "voters",
+            _ if self.is_stalled() && self.awaits_sync() => "sync",
             _ if self.is_stalled() => "majority",
             (_, Some(Wait::Marker)) => "marker",
             (_, Some(Wait::CatchUp)) => "catch-up",

@@ -77,8 +77,13 @@ impl Engine {
                 (durability.member, durability.has_state_file) = (Member::new(identity), true);
             }
         }
+        // The others still count on its vote, and would go on without what it confirmed alone.
         if !self.config.is_quorum && self.durability.member.has_voters() {
-            self.resign();
+            return Err(format!(
+                "This server was last running with 'durability quorum', and its config no longer says so. \
+                 Put the line back; to switch, use CONFIG SET. To start it as a new node, delete {}",
+                self.durability.state_file.display()
+            ));
         }
         Ok(())
     }
@@ -147,6 +152,9 @@ impl Engine {
 
     /// A roster has come in the master's stream or in the log.
     pub(crate) fn receive_roster(&mut self, from: ClientId, roster: Roster) {
+        if self.is_bygone(&roster) {
+            return;
+        }
         let roster = self.as_held(roster);
         if self.clients[from].peer == Peer::Log {
             return self.durability.member.replay(Some(roster));
@@ -246,6 +254,11 @@ impl Engine {
         vote
     }
 
+    fn has_new_vote(&mut self) -> bool {
+        let last = self.durability.last_vouched;
+        self.vote().is_some_and(|vote| Some(vote) != last)
+    }
+
     /// After each batch: a replica votes at once, and a master counts its own vote.
     #[inline]
     pub(crate) fn cast_vote(&mut self) {
@@ -257,7 +270,7 @@ impl Engine {
                 self.durability.last_vouched = Some(offset);
                 self.count_vote(self.durability.member.identity().node, offset);
             }
-        } else if self.master_client().is_some() && self.vouch() != self.durability.last_vouched {
+        } else if self.master_client().is_some() && self.has_new_vote() {
             self.send_acknowledgement();
         }
     }

@@ -57,7 +57,7 @@ impl Engine {
             for id in
                 self.clients.select(|client| client.peer == Peer::Normal && !client.is_sentinel)
             {
-                self.clients[id].was_deposed = self.clients[id].has_seen_data;
+                self.clients[id].was_deposed = true;
                 self.close_client(id, Closing::AfterReply);
             }
             self.drop_replicas();
@@ -80,6 +80,7 @@ impl Engine {
             tracing::warn!(
                 "No sentinel came within sentinel-wait: going on as master. Replicas that hold more will not follow."
             );
+            self.durability.member.supervise(false);
             self.promote();
         }
     }

@@ -156,6 +156,9 @@ impl Engine {
         if self.clients[id].peer == Peer::Replica {
             return self.close_client(id, Closing::Now);
         }
+        if self.clients[id].peer == Peer::Master && self.durability.member.has_voters() {
+            self.disown_data(id);
+        }
         match self.config.on_replay_error {
             OnReplayError::Ignore => {}
             OnReplayError::ExitIfReplica

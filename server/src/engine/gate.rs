@@ -174,7 +174,7 @@ impl Engine {
     }
 
     fn passage(&self, stamp: Stamp, peer: Peer) -> Passage {
-        if self.config.is_quorum && self.durability.member.confirmed() < stamp.stream {
+        if self.durability.member.confirmed() < stamp.stream {
             return if self.is_confirming() && !self.is_stalled() {
                 Passage::Shut
             } else {

@@ -111,7 +111,14 @@ impl Engine {
             < Duration::from_secs(self.config.repl_diskless_sync_delay.into())
             && !(1..=waiting.len())
                 .contains(&(self.config.repl_diskless_sync_max_replicas as usize));
-        if route == Route::Direct && expects_more {
+        let may_vote = |&(index, _): &(usize, Route)| {
+            let applicant =
+                self.clients[self.replication.replicas[index].client].introduction.applicant;
+            applicant.is_some_and(|applicant| applicant.may_vote)
+        };
+        // Clients may be waiting for its vote.
+        let is_urgent = self.is_confirming() && waiting.iter().any(may_vote);
+        if route == Route::Direct && expects_more && !is_urgent {
             return false;
         }
         let mut audience = Audience::default();

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use picket_daemon::log;
-use picket_replication::quorum::{Consent, Holdings, NodeId, Objection, Offer};
+use picket_replication::quorum::{Consent, Holdings, NodeId, Objection, Offer, Roster, Standing};
 use picket_replication::{Credentials, Greeting, Offset, ReplicationId};
 use picket_resp::number::Digits;
 use picket_resp::write_command;
@@ -163,6 +163,32 @@ impl Engine {
         verdict
     }
 
+    /// Whether a roster in the stream is from before the present period of quorum durability. A
+    /// replica that restarted from an old snapshot meets those again.
+    pub(crate) fn is_bygone(&self, roster: &Roster) -> bool {
+        let offer = self.replication.upstream.as_ref().and_then(|upstream| upstream.offer);
+        match offer
+            .filter(|offer| self.replication.offset() < offer.offset)
+            .map(|offer| offer.standing)
+        {
+            Some(Standing::Leading(charter, _) | Standing::Relaying(charter, _)) => {
+                roster.electorate.as_ref().is_none_or(|electorate| electorate.charter != charter)
+            }
+            _ => false,
+        }
+    }
+
+    /// A command of the master's has failed here, so our data is no longer what our offset says.
+    pub(crate) fn disown_data(&mut self, master: ClientId) {
+        tracing::warn!(
+            "This voter's data has diverged, so it does not vote until it has had a full sync"
+        );
+        self.close_client(master, Closing::Now);
+        self.adopt_roster(None);
+        self.replication.forget_history(Offset(0));
+        self.drop_replicas();
+    }
+
     /// Our data was discarded in the middle of a sync, which goes on.
     pub(super) fn forget_roster(&mut self) {
         self.adopt_roster(None);
@@ -177,6 +203,7 @@ impl Engine {
         self.end_link();
         self.durability.member.step_down();
         for id in self.waiting_for(|reason| matches!(reason, Reason::Keys(_) | Reason::Gate(_))) {
+            self.clients[id].was_deposed = true;
             self.interrupt(id, &DEMOTED);
             self.close_client(id, Closing::AfterReply);
         }

@@ -40,7 +40,10 @@ fn reply_to(client: &mut Client, command: &[String]) -> Vec<String> {
     }
     let mut lines: Vec<_> =
         bytes.escape_ascii().to_string().split("\\r\\n").map(String::from).collect();
-    if UNORDERED.contains(&command[0].as_str()) {
+    // A renaming can put a set under a list's name.
+    let is_unsorted_set =
+        command.iter().any(|word| word == "nosort") && client.ask(["TYPE", &command[1]]) == "set";
+    if UNORDERED.contains(&command[0].as_str()) || is_unsorted_set {
         lines.sort();
     }
     lines

@@ -321,7 +321,7 @@ impl World {
     pub(crate) fn steer_voter(&mut self, index: usize, wire: Wire, command: Command) -> Reply {
         let outcome = match command {
             Command::Supervise => {
-                self.voter(index).member.supervise();
+                self.voter(index).member.supervise(true);
                 self.voter(index).store_identity();
                 Ok("OK".into())
             }
