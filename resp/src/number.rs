@@ -64,7 +64,15 @@ impl Digits {
 
     /// Formats a double with the fewest digits that read back the same, in Redis 7.2's layout.
     pub fn of_f64(value: f64) -> Self {
-        const LARGEST_PLAIN_INTEGER: f64 = (i64::MAX / 2) as f64;
+        Self::of_f64_plain_up_to(value, (i64::MAX / 2) as f64)
+    }
+
+    /// As [`of_f64`](Self::of_f64), but a whole number may get an exponent too, as in Redis's digests.
+    pub fn of_f64_with_exponent(value: f64) -> Self {
+        Self::of_f64_plain_up_to(value, 0.0)
+    }
+
+    fn of_f64_plain_up_to(value: f64, largest_plain_integer: f64) -> Self {
         let mut text = Self::default();
         if value.is_nan() {
             text.push(b"nan");
@@ -76,7 +84,7 @@ impl Digits {
         let magnitude = value.abs();
         if magnitude.is_infinite() {
             text.push(b"inf");
-        } else if magnitude <= LARGEST_PLAIN_INTEGER && magnitude.fract() == 0.0 {
+        } else if magnitude <= largest_plain_integer && magnitude.fract() == 0.0 {
             text.push(&Self::of(magnitude as i64));
         } else {
             let (digits, scale) = shortest_digits(magnitude);

@@ -57,7 +57,7 @@ impl Digest {
             Contents::Value(Value::Set(set)) => set.iter().for_each(|member| self.include(&member)),
             Contents::Value(Value::SortedSet(set)) => {
                 set.iter().for_each(|(member, score)| {
-                    self.include(&pair(&member, &Digits::of_f64(score)).0)
+                    self.include(&pair(&member, &Digits::of_f64_with_exponent(score)).0)
                 });
             }
             Contents::Value(Value::Stream(stream)) => {

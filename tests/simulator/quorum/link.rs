@@ -16,6 +16,7 @@ const HANDSHAKE_TIMEOUT: Millis = 1_000;
 const MAX_TRANSFER: Millis = 400;
 
 #[derive(Clone, Copy, Debug)]
+#[expect(clippy::large_enum_variant, reason = "there is one for each server")]
 pub(super) enum Phase {
     Idle,
     Greeting { since: Millis },
@@ -32,6 +33,7 @@ pub(super) struct Session {
     pub(super) acknowledged: Option<usize>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "nearly all are of the large kind")]
 pub(crate) enum Message {
     Tick(Option<RunId>),
     /// Between `replica` and its master, on the link with this number.
