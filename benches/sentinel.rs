@@ -125,13 +125,13 @@ fn scale() -> Result<bool> {
         let sentinels = fleet.supervise(vendor, GROUPS)?;
         measure_queries(vendor, &sentinels, GROUPS)?;
         let recoveries = fleet.kill_masters(&sentinels[0])?;
-        let (count, times) = (recoveries.len(), percentiles(recoveries)?);
-        println!(
-            "  {vendor:?}: {count} of {DYING} groups recovered; median {}, last {}",
-            show(times.p50),
-            show(times.max)
-        );
-        met &= vendor != Picket || count == DYING && times.max <= DOWN_AFTER + ALLOWANCE;
+        let (count, times) = (recoveries.len(), Percentiles::of(recoveries));
+        let spread = times
+            .as_ref()
+            .map(|times| format!("; median {}, last {}", show(times.p50), show(times.max)));
+        println!("  {vendor:?}: {count} of {DYING} groups recovered{}", spread.unwrap_or_default());
+        met &= vendor != Picket
+            || count == DYING && times.is_some_and(|times| times.max <= DOWN_AFTER + ALLOWANCE);
         drop(sentinels);
         masters = fleet.masters;
         masters.iter_mut().take(DYING).try_for_each(Node::start)?;

@@ -144,6 +144,8 @@ pub(crate) struct Client {
     pub(crate) library_name: String,
     pub(crate) library_version: String,
     pub(crate) no_evict: bool,
+    /// Its part of the total that `maxmemory-clients` limits.
+    pub(crate) counted_memory: usize,
     pub(crate) no_touch: bool,
     pub(crate) created: Instant,
     pub(crate) last_active: Instant,
@@ -178,6 +180,7 @@ impl Client {
             library_name: String::new(),
             library_version: String::new(),
             no_evict: false,
+            counted_memory: 0,
             no_touch: false,
             created: now,
             last_active: now,
@@ -190,6 +193,11 @@ impl Client {
     /// The output that has not reached the socket.
     pub(crate) fn unsent(&self) -> usize {
         self.outbox.len() + self.socket.line.unsent()
+    }
+
+    /// What its input buffer and its queued transaction take.
+    pub(crate) fn input_memory(&self) -> usize {
+        self.input.1 + self.transaction.as_ref().map_or(0, |transaction| transaction.bytes)
     }
 
     /// Gives the connection a turn soon.

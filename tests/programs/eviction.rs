@@ -112,3 +112,20 @@ fn a_replica_that_lags_and_is_then_dropped_costs_no_key() {
     assert_eq!(client.info().unwrap().int("mem_clients_slaves"), Some(0));
     assert_eq!(count(&mut client, "kept"), 50);
 }
+
+#[test]
+fn the_largest_client_is_closed_when_all_together_hold_too_much() {
+    let server = master("maxmemory 100mb\nmaxmemory-clients 1%");
+    let [mut small, mut large, mut exempt] = [(); 3].map(|()| server.client().unwrap());
+    exempt.ask("CLIENT NO-EVICT on");
+    for (client, kilobytes) in [(&mut exempt, 2_000), (&mut large, 800), (&mut small, 300)] {
+        client.ask("MULTI");
+        for _ in 0..kilobytes {
+            assert_eq!(client.ask(["ECHO", &"x".repeat(1_000)]), "QUEUED");
+        }
+    }
+    assert!(large.call("PING").is_err());
+    assert!(small.ask("DISCARD") == "OK" && exempt.ask("DISCARD") == "OK");
+    assert_eq!(server.field("evicted_clients"), "1");
+    assert_eq!(server.ask("CONFIG GET maxmemory-clients"), ["maxmemory-clients", "1%"]);
+}

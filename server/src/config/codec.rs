@@ -90,6 +90,46 @@ impl Scalar<usize> for Size {
     }
 }
 
+/// An amount of memory, perhaps relative to another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Share {
+    Bytes(usize),
+    Percent(u8),
+}
+
+impl Default for Share {
+    fn default() -> Self {
+        Self::Bytes(0)
+    }
+}
+
+impl Share {
+    pub(crate) fn of(self, whole: usize) -> usize {
+        match self {
+            Self::Bytes(bytes) => bytes,
+            Self::Percent(percent) => whole / 100 * usize::from(percent),
+        }
+    }
+}
+
+pub(super) struct SizeOrPercent;
+
+impl Scalar<Share> for SizeOrPercent {
+    fn read(&self, word: &[u8]) -> Parsed<Share> {
+        match word.strip_suffix(b"%") {
+            Some(percent) => Integer(0, 100).read(percent).map(Share::Percent),
+            None => Size(0, usize::MAX).read(word).map(Share::Bytes),
+        }
+    }
+
+    fn write(&self, value: &Share) -> Word {
+        match value {
+            Share::Bytes(bytes) => word(bytes),
+            Share::Percent(percent) => word(format!("{percent}%")),
+        }
+    }
+}
+
 pub(super) struct Permissions;
 
 impl Scalar<u32> for Permissions {

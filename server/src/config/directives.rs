@@ -6,7 +6,10 @@ use std::path::PathBuf;
 use picket_daemon::log::Level;
 use picket_daemon::net::BindAddress;
 
-use super::codec::{Choice, Directory, FileName, Integer, One, Optional, Permissions, Size, YesNo};
+use super::codec::{
+    Choice, Directory, FileName, Integer, One, Optional, Permissions, Share, Size, SizeOrPercent,
+    YesNo,
+};
 use super::values::{
     Address, Allowed, DisklessLoad, Fsync, Letters, List, MemoryPolicy, Notifications,
     OnReplayError, OutputLimits, QuorumReads, SaveRule, ShutdownOptions,
@@ -93,6 +96,8 @@ super::declare! {
     "active-expire-effort" = "1", active_expire_effort: u32, One(Integer(1, 10)), Live;
     /// The memory above which keys are evicted or writes refused, or 0 for no limit.
     "maxmemory" = "0", maxmemory: usize, One(Size(0, usize::MAX)), Live;
+    /// The most memory for all clients' buffers, as a size or a percentage of `maxmemory`, or 0 for no limit. The largest clients are closed.
+    "maxmemory-clients" = "0", maxmemory_clients: Share, One(SizeOrPercent), Live;
     /// Which keys are evicted.
     "maxmemory-policy" = "noeviction", maxmemory_policy: MemoryPolicy, One(Choice(MemoryPolicy::NAMES)), Live;
     /// How many keys are sampled for each eviction.

@@ -21,11 +21,6 @@ pub(crate) enum Stance {
 const GROUPS: &[(Stance, &str, &[&str])] = &[
     (Stance::Refused, "Picket has no cluster mode", &["cluster-enabled=no"]),
     (Stance::Refused, "Picket has no modules", &["loadmodule="]),
-    (
-        Stance::Refused,
-        "Picket does not close clients to save memory; use client-output-buffer-limit",
-        &["maxmemory-clients=0"],
-    ),
     (Stance::Refused, "Picket logs only to a file or standard output", &["syslog-enabled=no"]),
     (Stance::Refused, "Picket does not mark sockets", &["socket-mark-id=0"]),
     (Stance::Inert, "Picket has no modules", &["enable-module-command=no"]),

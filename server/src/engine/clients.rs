@@ -9,6 +9,8 @@ use crate::config::OutputLimit;
 
 /// Descriptors kept for listeners, files and links.
 const RESERVED_DESCRIPTORS: u64 = 32;
+/// A lower `maxmemory-clients` would close even the client that came to raise it.
+const MIN_CLIENT_MEMORY: usize = 128 << 10;
 
 const PROTECTED: Error = Error::fixed(
     "DENIED Picket is running in protected mode: the default user has no password, so only clients \
@@ -53,6 +55,7 @@ impl Engine {
             return;
         }
         client.closing = Some(how);
+        self.client_memory -= std::mem::take(&mut client.counted_memory);
         match client.peer {
             Peer::Normal | Peer::Log => {}
             Peer::Master => self.lose_master(id),
@@ -101,6 +104,50 @@ impl Engine {
                 "Client id={id} addr={remote} closed for overcoming of output buffer limits."
             );
             self.stats.output_limit_disconnections += 1;
+            self.close_client(id, Closing::Now);
+        }
+    }
+
+    /// Counts a client's buffers after its turn, and closes the largest clients while all together
+    /// are over `maxmemory-clients`.
+    #[inline]
+    pub(crate) fn count_client_memory(&mut self, id: ClientId, unsent: usize) {
+        let limit = self.config.maxmemory_clients.of(self.config.maxmemory);
+        if limit == 0 {
+            return;
+        }
+        let client = &mut self.clients[id];
+        let is_exempt = client.no_evict || client.peer != Peer::Normal || client.closing.is_some();
+        let memory = if is_exempt { 0 } else { client.input_memory() + unsent };
+        self.client_memory =
+            self.client_memory + memory - std::mem::replace(&mut client.counted_memory, memory);
+        if self.client_memory > limit.max(MIN_CLIENT_MEMORY) {
+            self.evict_clients(id, limit.max(MIN_CLIENT_MEMORY));
+        }
+    }
+
+    #[cold]
+    fn evict_clients(&mut self, current: ClientId, limit: usize) {
+        // Output drains without a turn, so the others' figures may be too high.
+        let mut largest = Vec::new();
+        for id in self.clients.select(|client| client.counted_memory > 0) {
+            let client = &mut self.clients[id];
+            if id != current {
+                let memory = client.input_memory() + client.unsent();
+                self.client_memory = self.client_memory + memory
+                    - std::mem::replace(&mut client.counted_memory, memory);
+            }
+            largest.push((client.counted_memory, id));
+        }
+        largest.sort_unstable_by_key(|&(memory, _)| memory);
+        while self.client_memory > limit
+            && let Some((memory, id)) = largest.pop()
+        {
+            tracing::info!(
+                "Evicting client: id={id} addr={} tot-mem={memory}",
+                self.clients[id].socket.remote
+            );
+            self.stats.evicted_clients += 1;
             self.close_client(id, Closing::Now);
         }
     }

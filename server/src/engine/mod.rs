@@ -69,6 +69,8 @@ pub(crate) struct Engine {
     pub(crate) persistence: Persistence,
     pub(crate) durability: Durability,
     pub(crate) reclaimer: reclaim::Reclaimer,
+    /// The sum of the clients' `counted_memory`.
+    client_memory: usize,
     pub(crate) housekeeping: housekeeping::Schedule,
     pub(crate) shutdown: Option<shutdown::Pending>,
     pub(crate) stats: Stats,
@@ -117,6 +119,7 @@ impl Shared {
                 replication: Replication::new(clock.instant),
                 persistence: Persistence::new(clock.now),
                 reclaimer: reclaim::Reclaimer::start(),
+                client_memory: 0,
                 housekeeping: housekeeping::Schedule::new(clock.instant),
                 shutdown: None,
                 stats: Stats::new(),

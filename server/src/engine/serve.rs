@@ -54,6 +54,7 @@ impl Engine {
             next = if self.feed_replica(id, buffers) { Next::Refill } else { next };
         } else {
             self.check_output(id, buffers.unsent());
+            self.count_client_memory(id, buffers.unsent());
         }
         self.pass_gate(id, buffers, replied, offset);
         let (limits, client) = (self.limits_for(id), &self.clients[id]);

@@ -42,6 +42,7 @@ pub(crate) struct Stats {
     pub(crate) rejected_connections: u64,
     pub(crate) query_limit_disconnections: u64,
     pub(crate) output_limit_disconnections: u64,
+    pub(crate) evicted_clients: u64,
     pub(crate) full_syncs: u64,
     pub(crate) partial_syncs: u64,
     pub(crate) refused_partial_syncs: u64,

@@ -38,7 +38,7 @@ pub(super) fn stats(engine: &mut Engine, report: &mut Report) {
     report.add("expire_cycle_cpu_milliseconds", stats.expiry_time.as_millis());
     report.add("evicted_keys", keyspace.evicted_keys);
     // Nothing evicts clients and nothing forks, but dashboards read these.
-    report.add("evicted_clients", 0);
+    report.add("evicted_clients", stats.evicted_clients);
     report.add("latest_fork_usec", 0);
     report.add("total_forks", 0);
     report.add("keyspace_hits", keyspace.hits);
