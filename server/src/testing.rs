@@ -141,6 +141,6 @@ macro_rules! transcripts {
 }
 
 transcripts!(
-    bits_and_places blocking connection dump expiry extremes hashes keys lists pubsub sets
+    bits_and_places blocking connection dump expiry extremes hashes keys lazy lists pubsub sets
     sorted_sets streams strings transactions
 );

@@ -31,6 +31,15 @@ fn assert_refused(reply: Reply, with: &str) {
     assert!(format!("{reply:?}").contains(with), "{reply:?}");
 }
 
+#[track_caller]
+fn assert_silent(clients: [&mut Client; 3]) {
+    for client in clients {
+        client.set_timeout(Duration::from_millis(100)).unwrap();
+        assert!(client.receive_raw(1).is_err());
+        client.set_timeout(PATIENCE).unwrap();
+    }
+}
+
 /// A drill that must lose nothing, whatever its own file allows.
 fn lossless(drill: Result<Drill, picket::Error>) -> Drill {
     let drill = drill.unwrap().server(Picket.path("server")).sentinel(Picket.path("sentinel"));
@@ -83,16 +92,35 @@ fn neither_a_write_nor_a_read_of_it_is_answered_without_a_majority() {
     eventually("the read to run", || {
         master.ask("INFO commandstats").as_str().unwrap().contains("cmdstat_get")
     });
-    for client in [&mut writer, &mut reader, &mut subscriber] {
-        client.set_timeout(Duration::from_millis(100)).unwrap();
-        assert!(client.receive_raw(1).is_err());
-        client.set_timeout(PATIENCE).unwrap();
-    }
+    assert_silent([&mut writer, &mut reader, &mut subscriber]);
 
     first.resume().unwrap();
     writer.exchange("", "+OK\r\n:1\r\n");
     reader.exchange("", "$3\r\nnew\r\n");
     subscriber.exchange("", "*3\r\n$7\r\nmessage\r\n$4\r\nnews\r\n$4\r\ntold\r\n");
+}
+
+#[test]
+fn transactions_wake_ups_and_expiry_wait_for_a_majority_too() {
+    let [master, mut first, mut second] = voters("quorum-timeout 60000\nnotify-keyspace-events Ex");
+    let [mut writer, mut blocked, mut subscriber] = [(); 3].map(|()| master.client().unwrap());
+    subscriber.ask("SUBSCRIBE __keyevent@0__:expired");
+    blocked.send("BLPOP jobs 0").unwrap();
+    eventually_eq(|| master.field("blocked_clients"), "1");
+    writer.exchange(
+        "MULTI\r\nRPUSH jobs one\r\nSET brief value PX 1\r\n",
+        "+OK\r\n+QUEUED\r\n+QUEUED\r\n",
+    );
+    first.stop().unwrap();
+    second.stop().unwrap();
+    writer.send("EXEC").unwrap();
+    eventually_eq(|| master.field("expired_keys"), "1");
+    assert_silent([&mut writer, &mut blocked, &mut subscriber]);
+
+    first.resume().unwrap();
+    writer.exchange("", "*2\r\n:1\r\n+OK\r\n");
+    assert_eq!(blocked.receive().unwrap(), ["jobs", "one"]);
+    assert_eq!(subscriber.receive().unwrap(), ["message", "__keyevent@0__:expired", "brief"]);
 }
 
 #[test]

@@ -83,6 +83,11 @@ pub(crate) struct Rewrite {
     pub(crate) is_wanted: bool,
 }
 
+/// The command with which replicas are told to delete a key.
+pub(crate) fn deletion(is_lazy: bool) -> &'static [u8] {
+    if is_lazy { b"UNLINK" } else { b"DEL" }
+}
+
 impl Rewrite {
     /// Adds a command to those that replace the one received.
     pub(crate) fn replace(&mut self, args: &[&[u8]]) {

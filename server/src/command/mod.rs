@@ -9,7 +9,7 @@ mod reference;
 mod spec;
 mod table;
 
-pub(crate) use self::call::{Block, Call, Rewrite, Session};
+pub(crate) use self::call::{Block, Call, Rewrite, Session, deletion};
 pub(crate) use self::error::{Error, Outcome};
 pub(crate) use self::spec::{Family, Flag, Handler, Spec};
 pub(crate) use self::table::{Command, HELLO_CHANNEL, Names, all};
@@ -28,5 +28,5 @@ pub(crate) mod prelude {
     pub(crate) use super::args::{self, Arg, Options};
     pub(crate) use super::keys::{self, Access};
     pub(crate) use super::spec::{container, data, help, server};
-    pub(crate) use super::{Args, Call, Error, Family, Outcome, Session};
+    pub(crate) use super::{Args, Call, Error, Family, Outcome, Session, deletion};
 }

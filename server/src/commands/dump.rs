@@ -83,7 +83,7 @@ fn restore(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     call.reply.ok();
     if expiry.is_some_and(|at| call.has_passed(at)) {
         if call.db.key(name).remove(Event::DEL) {
-            call.rewrite.replace(&[b"DEL", name]);
+            call.rewrite.replace(&[deletion(call.config.lazy_server_del), name]);
         }
         return Ok(());
     }

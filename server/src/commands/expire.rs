@@ -98,7 +98,7 @@ fn expire(call: &mut Call<'_>, args: Args<'_>, unit: TimeUnit) -> Outcome {
 pub(super) fn expire_at(call: &mut Call<'_>, key: &[u8], at: UnixMillis) {
     if call.has_passed(at) {
         call.db.key(key).remove(Event::DEL);
-        call.rewrite.replace(&[b"DEL", key]);
+        call.rewrite.replace(&[deletion(call.config.lazy_expire), key]);
     } else {
         call.db.key(key).set_expiry(Some(at), EXPIRE);
         call.rewrite.replace(&[b"PEXPIREAT", key, &Digits::of(at.0)]);

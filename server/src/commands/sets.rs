@@ -100,7 +100,7 @@ fn spop(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     chosen.iter().for_each(|member| _ = set.remove(member));
     set.changed_by(chosen.len(), Class::Set.event("spop"));
     if count.is_some() && set.is_empty() && !chosen.is_empty() {
-        call.rewrite.replace(&[b"DEL", args[1]]);
+        call.rewrite.replace(&[deletion(call.config.lazy_server_del), args[1]]);
     } else {
         for batch in chosen.chunks(SREM_BATCH) {
             let members = batch.iter().map(Vec::as_slice);

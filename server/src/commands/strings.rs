@@ -121,6 +121,11 @@ fn set(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     }
     match at {
         _ if !applies => {}
+        // It already says what a replica needs.
+        Some(at) if args.len() == 5 && args[3].is("pxat") => {
+            key.set_text(args[2], Some(at), SET);
+            key.announce(super::expire::EXPIRE);
+        }
         Some(at) => store_until(&mut key, args[1], args[2], at, call.rewrite),
         None => {
             key.set_text(args[2], key.expiry().filter(|_| expiry == Expiry::Word), SET);

@@ -108,6 +108,10 @@ super::declare! {
     "lfu-log-factor" = "10", lfu_log_factor: u32, One(Integer(0, INT)), Live;
     /// The idle minutes that lower a key's frequency by one.
     "lfu-decay-time" = "1", lfu_decay_time: u32, One(Integer(0, INT)), Live;
+    /// Whether replicas are sent `UNLINK`, not `DEL`, for a key that expires or is evicted. Picket frees large values in the background either way.
+    "lazyfree-lazy-expire" = "no", lazy_expire: bool, One(YesNo), Live;
+    /// The same, for a key that `SPOP` empties or `RESTORE` replaces with nothing.
+    "lazyfree-lazy-server-del" = "no", lazy_server_del: bool, One(YesNo), Live;
     /// Whether a plain `FLUSHALL` or `FLUSHDB` answers before the memory is free.
     "lazyfree-lazy-user-flush" = "no", lazy_user_flush: bool, One(YesNo), Live;
 

@@ -86,8 +86,6 @@ const GROUPS: &[(Stance, &str, &[&str])] = &[
         "large values are always freed in the background",
         &[
             "lazyfree-lazy-eviction=no",
-            "lazyfree-lazy-expire=no",
-            "lazyfree-lazy-server-del=no",
             "lazyfree-lazy-user-del=no",
             "replica-lazy-flush=no",
             "slave-lazy-flush=no",

@@ -6,7 +6,7 @@ use picket_store::DbIndex;
 
 use super::Engine;
 use crate::client::ClientId;
-use crate::command::{Args, Rewrite};
+use crate::command::{Args, Rewrite, deletion};
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
@@ -96,7 +96,8 @@ impl Engine {
         }
         let removals = std::mem::take(&mut self.keyspace.journal().removals);
         for removal in removals.iter().filter(|_| self.records_effects()).collect::<Vec<_>>() {
-            let name: &[u8] = if removal.fields.is_empty() { b"DEL" } else { b"HDEL" };
+            let name: &[u8] =
+                if removal.fields.is_empty() { deletion(self.config.lazy_expire) } else { b"HDEL" };
             let fields = removal.fields.iter().map(Vec::as_slice);
             let args: Vec<&[u8]> = [name, &removal.key].into_iter().chain(fields).collect();
             self.effects.begin(Some(removal.db), 1);
