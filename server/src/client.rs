@@ -195,9 +195,10 @@ impl Client {
         self.outbox.len() + self.socket.line.unsent()
     }
 
-    /// What its input buffer and its queued transaction take.
-    pub(crate) fn input_memory(&self) -> usize {
-        self.input.1 + self.transaction.as_ref().map_or(0, |transaction| transaction.bytes)
+    /// What its buffers and its queued transaction take, with this much output unsent.
+    pub(crate) fn buffer_memory(&self, unsent: usize) -> usize {
+        let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.bytes);
+        self.input.1 + queued + unsent.max(self.socket.line.allocated())
     }
 
     /// Gives the connection a turn soon.

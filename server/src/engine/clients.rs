@@ -118,7 +118,7 @@ impl Engine {
         }
         let client = &mut self.clients[id];
         let is_exempt = client.no_evict || client.peer != Peer::Normal || client.closing.is_some();
-        let memory = if is_exempt { 0 } else { client.input_memory() + unsent };
+        let memory = if is_exempt { 0 } else { client.buffer_memory(unsent) };
         self.client_memory =
             self.client_memory + memory - std::mem::replace(&mut client.counted_memory, memory);
         if self.client_memory > limit.max(MIN_CLIENT_MEMORY) {
@@ -133,7 +133,7 @@ impl Engine {
         for id in self.clients.select(|client| client.counted_memory > 0) {
             let client = &mut self.clients[id];
             if id != current {
-                let memory = client.input_memory() + client.unsent();
+                let memory = client.buffer_memory(client.unsent());
                 self.client_memory = self.client_memory + memory
                     - std::mem::replace(&mut client.counted_memory, memory);
             }
@@ -148,6 +148,7 @@ impl Engine {
                 self.clients[id].socket.remote
             );
             self.stats.evicted_clients += 1;
+            self.reclaimer.await_closing(&self.clients[id].socket.line);
             self.close_client(id, Closing::Now);
         }
     }
