@@ -139,3 +139,15 @@ fn a_sentinel_that_never_answers_costs_a_bounded_backlog() {
             && effects.iter().any(|effect| matches!(effect, Effect::Abandon(id) if *id == peer))
     );
 }
+
+#[test]
+fn a_reset_group_stays_empty_long_enough_for_a_script_to_see_that() {
+    let (mut core, _) = lone_sentinel();
+    assert_eq!(core.reset(|_| true), 1);
+    assert_eq!(connections(&feed(&mut core, Input::Tick)), []);
+    core.handle(Time(100), Input::Tick);
+    assert_eq!(
+        connections(&std::iter::from_fn(|| core.poll_effect()).collect::<Vec<_>>()).len(),
+        1
+    );
+}

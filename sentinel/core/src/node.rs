@@ -143,6 +143,11 @@ impl Node {
         }
     }
 
+    /// Puts off a new node's first connection, without counting the wait as its silence.
+    pub(crate) fn wait_until(&mut self, start: Time) {
+        (self.control, self.pulse) = (Link::new(start), Pulse::new(start));
+    }
+
     /// Keeps the connections open and the pings going.
     pub(crate) fn tend(
         &mut self,

@@ -8,8 +8,11 @@ use crate::ids::NodeId;
 use crate::node::{Node, Pause};
 use crate::peer::Peers;
 use crate::{
-    Endpoint, EventKind, FailoverOrder, Member, Reason, Refusal, SentinelId, Ticket, Time,
+    Endpoint, EventKind, FailoverOrder, Member, Millis, Reason, Refusal, SentinelId, Ticket, Time,
 };
+
+/// Scripts check that a `RESET` worked by finding the lists empty, as Redis's are until its next tick.
+const REDISCOVER_AFTER: Millis = 100;
 
 /// A `SENTINEL FAILOVER` that waits for fresh reports, so that its reply can be trusted.
 pub(super) struct Order {
@@ -158,6 +161,7 @@ impl Group {
     pub(crate) fn reset(&mut self, cx: &mut Context, peers: &mut Peers) {
         self.close(cx, peers);
         self.master = Node::new(cx, self.master.endpoint.clone());
+        self.master.wait_until(cx.now + REDISCOVER_AFTER);
         (self.lineage, self.identity, self.restart) = Default::default();
         self.campaign = Campaign::default();
         self.newcomers.clear();
