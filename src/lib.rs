@@ -23,6 +23,8 @@
 //! `docs/drills.md` describes drill files and verdicts.
 
 #[doc(hidden)]
+pub mod alias;
+#[doc(hidden)]
 pub mod builtin;
 mod drill;
 

@@ -6,12 +6,14 @@ pub mod acl;
 pub mod config;
 pub mod files;
 pub mod glob;
+pub mod http;
 pub mod log;
 pub mod net;
 pub mod process;
 pub mod pubsub;
 pub mod spelling;
 pub mod syslog;
+pub mod systemd;
 pub mod text;
 pub mod tls;
 

@@ -1,4 +1,4 @@
-//! Writes `tracing` events as Redis's log lines: `pid:role day month year time level message`.
+//! Writes `tracing` events as log lines: Redis's, or in another [`Format`].
 //!
 //! `trace!` is Redis's `debug`, `debug!` its `verbose`, `info!` its `notice`, and the rest `warning`.
 
@@ -40,13 +40,65 @@ impl Level {
         Self::NAMES[self as usize].0
     }
 
-    fn of(metadata: &Metadata<'_>) -> (Self, char) {
+    fn of(metadata: &Metadata<'_>) -> Self {
         match *metadata.level() {
-            tracing::Level::TRACE => (Self::Debug, '.'),
-            tracing::Level::DEBUG => (Self::Verbose, '-'),
-            tracing::Level::INFO => (Self::Notice, '*'),
-            _ => (Self::Warning, '#'),
+            tracing::Level::TRACE => Self::Debug,
+            tracing::Level::DEBUG => Self::Verbose,
+            tracing::Level::INFO => Self::Notice,
+            _ => Self::Warning,
         }
+    }
+
+    fn mark(self) -> char {
+        match self {
+            Self::Debug => '.',
+            Self::Verbose => '-',
+            Self::Notice => '*',
+            Self::Warning | Self::Nothing => '#',
+        }
+    }
+}
+
+/// The values of `log-format`, which are Valkey's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Format {
+    /// Redis's line: `pid:role day month year time level message`.
+    #[default]
+    Legacy,
+    /// One object on each line.
+    Json,
+    /// The same fields, as `name=value`.
+    Logfmt,
+}
+
+impl Format {
+    /// Each format with its word in the config.
+    pub const NAMES: &[(&str, Self)] =
+        &[("legacy", Self::Legacy), ("json", Self::Json), ("logfmt", Self::Logfmt)];
+
+    /// `message` has no control characters.
+    fn line(self, level: Level, message: &str) -> String {
+        let (pid, now) = (std::process::id(), chrono::Local::now());
+        let letter = ROLE.load(Ordering::Relaxed);
+        if self == Self::Legacy {
+            let (letter, time) = (char::from(letter), now.format("%d %b %Y %H:%M:%S%.3f"));
+            return format!("{pid}:{letter} {time} {} {message}", level.mark());
+        }
+        let role = match letter {
+            b'M' => "master",
+            b'S' => "replica",
+            _ => "sentinel",
+        };
+        let (time, level) = (now.format("%Y-%m-%dT%H:%M:%S%.3f%:z"), level.name());
+        let message = message.replace('\\', r"\\").replace('"', "\\\"");
+        if self == Self::Logfmt {
+            return format!(
+                r#"pid={pid} role={role} timestamp="{time}" level={level} message="{message}""#
+            );
+        }
+        format!(
+            r#"{{"pid":{pid},"role":"{role}","timestamp":"{time}","level":"{level}","message":"{message}"}}"#
+        )
     }
 }
 
@@ -63,14 +115,16 @@ pub enum Role {
 static LEVEL: AtomicU8 = AtomicU8::new(Level::Notice as u8);
 static ROLE: AtomicU8 = AtomicU8::new(Role::Master as u8);
 static FILE: OnceLock<PathBuf> = OnceLock::new();
+static FORMAT: OnceLock<Format> = OnceLock::new();
 
 /// Starts logging to `file`, or to standard output. Fails if the file cannot be written.
-pub fn init(file: Option<&Path>, level: Level, role: Role) -> io::Result<()> {
+pub fn init(file: Option<&Path>, format: Format, level: Level, role: Role) -> io::Result<()> {
     if let Some(file) = file {
         let file = std::path::absolute(file)?;
         open(&file)?;
         _ = FILE.set(file);
     }
+    _ = FORMAT.set(format);
     set_level(level);
     set_role(role);
     tracing::subscriber::set_global_default(Logger).map_err(io::Error::other)
@@ -99,25 +153,20 @@ impl Subscriber for Logger {
     }
 
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.is_event() && Level::of(metadata).0 as u8 >= LEVEL.load(Ordering::Relaxed)
+        metadata.is_event() && Level::of(metadata) as u8 >= LEVEL.load(Ordering::Relaxed)
     }
 
     fn event(&self, event: &Event<'_>) {
-        let mut line = format!(
-            "{}:{} {} {} ",
-            std::process::id(),
-            char::from(ROLE.load(Ordering::Relaxed)),
-            chrono::Local::now().format("%d %b %Y %H:%M:%S%.3f"),
-            Level::of(event.metadata()).1
-        );
-        let prefix = line.len();
+        let mut message = String::new();
         event.record(&mut |field: &Field, value: &dyn fmt::Debug| {
             _ = match field.name() {
-                "message" => write!(OneLine(&mut line), "{value:?}"),
-                name => write!(OneLine(&mut line), " {name}={value:?}"),
+                "message" => write!(OneLine(&mut message), "{value:?}"),
+                name => write!(OneLine(&mut message), " {name}={value:?}"),
             };
         });
-        crate::syslog::send(Level::of(event.metadata()).0, &line[prefix..]);
+        let level = Level::of(event.metadata());
+        crate::syslog::send(level, &message);
+        let mut line = FORMAT.get().copied().unwrap_or_default().line(level, &message);
         line.push('\n');
         // Opening the file for each line lets it be rotated with no signal. A log that cannot be
         // written must not stop the daemon.

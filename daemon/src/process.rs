@@ -1,7 +1,5 @@
 //! The daemon as a process: detaching, its pid file, signals and resources.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -10,7 +8,7 @@ use std::{env, fs, io};
 
 use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage, setrlimit};
 use nix::sys::time::{TimeVal, TimeValLike};
-use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::runtime::{Builder, Handle};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// Holds the id of the process that started its own detached copy.
@@ -106,21 +104,14 @@ impl Signals {
     }
 }
 
-/// Tells systemd of a change such as `READY=1`, if it started this process and is listening.
-pub fn notify_systemd(state: &str) {
-    let Some(socket) = env::var_os("NOTIFY_SOCKET") else { return };
-    let mut address = socket.into_vec();
-    // A leading `@` stands for the zero byte of an abstract address.
-    if let Some(first @ b'@') = address.first_mut() {
-        *first = 0;
-    }
-    let send = || {
-        let address = SockAddr::unix(OsString::from_vec(address))?;
-        Socket::new(Domain::UNIX, Type::DGRAM, None)?.send_to(state.as_bytes(), &address)
-    };
-    if let Err(error) = send() {
-        tracing::warn!("Cannot notify systemd: {error}");
-    }
+/// Starts a thread for tasks that must neither wait for the daemon's own work nor hold it up. It
+/// lasts as long as the process.
+pub fn side_thread(name: &str) -> io::Result<Handle> {
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let handle = runtime.handle().clone();
+    let run = move || runtime.block_on(std::future::pending::<()>());
+    std::thread::Builder::new().name(name.to_owned()).spawn(run)?;
+    Ok(handle)
 }
 
 /// Raises the limit on open files towards `wanted`, and returns the limit now in force.

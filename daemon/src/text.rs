@@ -1,4 +1,20 @@
-//! Text files as editors save them.
+//! Text files as editors save them, and text for people to read.
+
+use std::time::Duration;
+
+/// A period in its largest unit: `250 ms`, `1.5 s`, `12 s`, `3 min`, `5 h` or `2 d`.
+pub fn rough_duration(period: Duration) -> String {
+    match period.as_secs() {
+        0 => format!("{} ms", period.as_millis()),
+        seconds @ 1..10 if period.subsec_millis() >= 100 => {
+            format!("{seconds}.{} s", period.subsec_millis() / 100)
+        }
+        seconds @ ..120 => format!("{seconds} s"),
+        seconds @ ..7_200 => format!("{} min", seconds / 60),
+        seconds @ ..172_800 => format!("{} h", seconds / 3_600),
+        seconds => format!("{} d", seconds / 86_400),
+    }
+}
 
 /// The file claims an encoding that its bytes do not follow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

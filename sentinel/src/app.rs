@@ -23,6 +23,8 @@ use tokio::time::Instant;
 use crate::client::{ClientId, Clients};
 use crate::commands::Commands;
 use crate::config::Config;
+use crate::forward::Forwarding;
+use crate::http::RecentEvents;
 use crate::link::{self, Ending, Link};
 use crate::storage::{Snapshot, Storage};
 use crate::{Setup, script};
@@ -51,6 +53,9 @@ pub(crate) struct App {
     pub(crate) started_at: Instant,
     pub(crate) config_file: Option<std::path::PathBuf>,
     pub(crate) is_storing: bool,
+    pub(crate) is_store_failing: bool,
+    pub(crate) forwarding: Forwarding,
+    pub(crate) recent_events: RecentEvents,
     pub(crate) stop: Rc<Notify>,
     /// Notified when the core wants waking before `armed_for`.
     pub(crate) rearm: Rc<Notify>,
@@ -61,7 +66,7 @@ pub(crate) struct App {
 
 impl App {
     /// Fails if the state cannot be stored anywhere: such a sentinel could never vote.
-    pub(crate) fn start(setup: Setup) -> io::Result<Shared> {
+    pub(crate) fn start(setup: Setup, forwarding: Forwarding) -> io::Result<Shared> {
         let Setup { config, state, mut storage, acl, tls } = setup;
         storage.save(&Snapshot {
             state: state.clone(),
@@ -85,6 +90,9 @@ impl App {
                 started_at: Instant::now(),
                 config_file: storage.config_file().map(Into::into),
                 is_storing: false,
+                is_store_failing: false,
+                forwarding,
+                recent_events: RecentEvents::default(),
                 stop: Rc::default(),
                 rearm: Rc::default(),
                 armed_for: Time(0),
@@ -118,6 +126,7 @@ impl App {
 
     /// Carries out all that the core wants done. None of it waits.
     pub(crate) fn apply_effects(&mut self) {
+        self.forwarding.follow(&self.core);
         while let Some(effect) = self.core.poll_effect() {
             match effect {
                 Effect::Connect { id, address, renames } => {
@@ -135,7 +144,10 @@ impl App {
                     spawn_local(async move { resolve(&app, name).await });
                 }
                 Effect::Store(state) => self.store(state),
-                Effect::Publish(event) => self.publish(&event),
+                Effect::Publish(event) => {
+                    self.publish(&event);
+                    self.recent_events.add(event);
+                }
                 Effect::Answer(ticket, answer) => self.clients.answer(ticket, &answer),
                 Effect::RunScript(id, argv) => {
                     let kill = self.scripts.entry(id).or_default().clone();
@@ -175,7 +187,7 @@ impl App {
                 move || storage.lock().unwrap_or_else(PoisonError::into_inner).save(&snapshot);
             let stored = matches!(spawn_blocking(save).await, Ok(Ok(())));
             let mut app = app.borrow_mut();
-            app.is_storing = false;
+            (app.is_storing, app.is_store_failing) = (false, !stored);
             app.handle(if stored { Input::Stored } else { Input::StoreFailed });
         });
     }

@@ -9,6 +9,8 @@ mod app;
 mod client;
 mod commands;
 mod config;
+mod forward;
+mod http;
 mod link;
 mod script;
 mod serve;
@@ -83,14 +85,14 @@ fn run(args: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>> {
     let started_in = env::current_dir();
     let setup = load(Invocation::read(args)?)?;
     let config = &setup.config;
-    log::init(config.logfile.as_deref(), config.options.loglevel, log::Role::Sentinel)
+    let (format, level) = (config.log_format, config.options.loglevel);
+    log::init(config.logfile.as_deref(), format, level, log::Role::Sentinel)
         .map_err(|error| format!("cannot open the logfile: {error}"))?;
     if config.syslog {
         syslog::enable(&config.syslog_ident, config.syslog_facility)?;
     }
     // Only now, so that the user sees a mistake in the configuration.
-    let is_under_systemd = config.supervised && env::var_os("NOTIFY_SOCKET").is_some();
-    if config.daemonize && !is_under_systemd {
+    if config.daemonize && !config.supervised.is_awaited() {
         let dir = env::current_dir()?;
         env::set_current_dir(started_in?)?;
         if process::daemonize()? == Detached::Parent {

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use picket_daemon::PICKET_VERSION;
+use picket_daemon::http::Requests;
 use picket_daemon::net::Listener;
 use picket_daemon::process::{self, PidFile, Signals};
 use picket_sentinel_core::Input;
@@ -12,7 +13,8 @@ use tokio::task::spawn_local;
 use tokio::time::{sleep, sleep_until, timeout};
 
 use crate::app::{App, Shared};
-use crate::{Setup, client};
+use crate::forward::Forwarding;
+use crate::{Setup, client, http};
 
 /// Descriptors wanted beyond `maxclients`: seven per group of three servers, for thousands of groups.
 const FILES_FOR_LINKS: u64 = 50_000;
@@ -26,7 +28,8 @@ pub(crate) async fn serve(setup: Setup) -> Result<(), Box<dyn Error>> {
     for warning in config.warnings() {
         tracing::warn!("{warning}");
     }
-    process::raise_open_files(config.max_clients as u64 + FILES_FOR_LINKS);
+    let clients = config.max_clients + 2 * config.forward_max_clients;
+    process::raise_open_files(clients as u64 + FILES_FOR_LINKS);
 
     let mut plain = Listener::tcp(&config.bind, config.port, config.tcp_backlog)?;
     plain.extend(
@@ -40,10 +43,21 @@ pub(crate) async fn serve(setup: Setup) -> Result<(), Box<dyn Error>> {
     if plain.is_empty() && secure.is_empty() {
         return Err("configured to listen nowhere: set port, tls-port or unixsocket".into());
     }
+    let http_bind = if config.http_bind.is_empty() { &config.bind } else { &config.http_bind };
+    let requests = Requests::open(http_bind, config.http_port)?;
+    let forwarding = Forwarding::open(config)?;
+    for (port, name) in &config.forwards {
+        if !setup.state.groups.iter().any(|group| *group.name == **name) {
+            tracing::warn!("Port {port} refuses clients until a master named {name} is monitored");
+        }
+    }
     let default_pid_file = config.daemonize.then_some(Path::new("/var/run/redis.pid"));
     let _pid_file = config.pid_file.as_deref().or(default_pid_file).and_then(PidFile::create);
 
-    let app = App::start(setup)?;
+    let app = App::start(setup, forwarding)?;
+    if let Some(requests) = requests {
+        spawn_local(http::serve(app.clone(), requests));
+    }
     let listeners = plain
         .into_iter()
         .map(|listener| (listener, false))
@@ -58,9 +72,7 @@ pub(crate) async fn serve(setup: Setup) -> Result<(), Box<dyn Error>> {
     }
     tracing::info!("Ready to accept connections");
     let supervised = app.borrow().config.supervised;
-    if supervised {
-        process::notify_systemd("READY=1");
-    }
+    supervised.notify("READY=1");
 
     let stop = app.borrow().stop.clone();
     tokio::select! {
@@ -68,9 +80,7 @@ pub(crate) async fn serve(setup: Setup) -> Result<(), Box<dyn Error>> {
         signal = signals.next() => tracing::warn!("Received {signal}, shutting down"),
         () = stop.notified() => tracing::warn!("User requested shutdown"),
     }
-    if supervised {
-        process::notify_systemd("STOPPING=1");
-    }
+    supervised.notify("STOPPING=1");
     app.borrow_mut().shut_down();
     let settled = async {
         // At least once, so that an unpause reaches its socket.

@@ -16,6 +16,7 @@ mod durability;
 mod engine;
 #[doc(hidden)]
 pub mod fuzz;
+mod http;
 mod memory;
 mod net;
 mod persistence;

@@ -6,7 +6,8 @@ use std::process::ExitCode;
 
 use picket_daemon::config::Invocation;
 use picket_daemon::process::{self, Detached, PidFile, Signals, StopSignal};
-use picket_daemon::{PICKET_VERSION, REDIS_VERSION, log};
+use picket_daemon::systemd::Supervised;
+use picket_daemon::{PICKET_VERSION, REDIS_VERSION, log, syslog};
 use tokio::runtime::Builder;
 
 use crate::command::Names;
@@ -48,17 +49,24 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
 fn start(args: Vec<OsString>) -> Result<(), Failure> {
     let (mut config, source) = Config::load(Invocation::read(args)?)?;
     let names = Names::renamed(&source.renames)?;
-    if config.daemonize && process::daemonize()? == Detached::Parent {
+    let detaches = config.daemonize && !config.supervised.is_awaited();
+    if detaches && process::daemonize()? == Detached::Parent {
         return Ok(());
     }
     std::env::set_current_dir(&config.dir).map_err(|error| format!("dir: {error}"))?;
     let role = if config.replicaof.is_some() { log::Role::Replica } else { log::Role::Master };
-    log::init(config.logfile.as_deref(), config.loglevel, role)
+    log::init(config.logfile.as_deref(), config.log_format, config.loglevel, role)
         .map_err(|error| format!("cannot open the log file: {error}"))?;
+    if config.syslog_enabled {
+        syslog::enable(config.syslog_ident.as_deref().unwrap_or_default(), config.syslog_facility)?;
+    }
     abort_on_panic();
     let pid = std::process::id();
     tracing::info!("Picket {PICKET_VERSION} is starting. Port: {} PID: {pid}", config.port);
     report_inert(&source);
+    if config.supervised == Supervised::Upstart {
+        tracing::info!("No effect, since only systemd is supported: supervised");
+    }
     if let Err(possible) = crate::engine::reserve_descriptors(config.maxclients) {
         tracing::warn!("The limit on open files lowers maxclients to {possible}; see 'ulimit -n'");
         config.maxclients = possible;
@@ -92,6 +100,7 @@ async fn serve(
         for transport in engine.lock().listeners.transports() {
             tracing::info!("Ready to accept connections {transport}");
         }
+        engine.lock().config.supervised.notify("READY=1\nSTATUS=Ready to accept connections");
         std::future::pending().await
     };
     let stopping = async {
@@ -124,6 +133,8 @@ impl crate::engine::Engine {
         if self.listeners.transports().is_empty() {
             return Err("Configured to not listen anywhere".into());
         }
+        crate::http::open(&self.config, &shared)?;
+        self.config.supervised.notify("STATUS=Loading the data");
         let default = self.config.daemonize.then(|| "/var/run/redis.pid".into());
         self.pid_file =
             self.config.pidfile.clone().or(default).and_then(|path| PidFile::create(&path));

@@ -1,5 +1,5 @@
-//! The data server.
+//! The data server. As `redis-server` does, it also runs a sentinel when asked to.
 
 fn main() -> std::process::ExitCode {
-    picket_server::main(std::env::args_os().skip(1))
+    picket::alias::run_daemon(std::env::args_os().skip(1).collect())
 }

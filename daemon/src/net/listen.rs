@@ -83,7 +83,7 @@ impl Listener {
         let mut listeners = Vec::new();
         for address in addresses.iter().filter(|_| port != 0) {
             match address.resolve(port).and_then(|address| listen_tcp(address, backlog)) {
-                Ok(listener) => listeners.push(Self(Transport::Tcp(listener))),
+                Ok(listener) => listeners.push(listener.into()),
                 Err(error) if address.optional && is_unavailable(&error) => {
                     tracing::debug!("Not listening on the optional address {address}: {error}");
                 }
@@ -141,6 +141,12 @@ impl Listener {
             tracing::warn!("Accepting client connection: {error}");
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
+    }
+}
+
+impl From<TcpListener> for Listener {
+    fn from(listener: TcpListener) -> Self {
+        Self(Transport::Tcp(listener))
     }
 }
 

@@ -4,6 +4,7 @@
 //! certificate, build a new one and use it from then on: open connections are not disturbed, and if
 //! building fails the old one still works.
 
+mod client;
 mod settings;
 #[cfg(test)]
 mod tests;
@@ -15,15 +16,17 @@ use std::time::Duration;
 use std::{fs, io};
 
 use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::server::{NoServerSessionStorage, ServerSessionMemoryCache};
 use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
 use tokio_rustls::rustls::{
     ClientConfig, ServerConfig, SupportedCipherSuite, SupportedProtocolVersion, version,
 };
-use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+pub use self::client::Connector;
 
 pub use self::settings::{ClientAuth, TlsSettings};
 use self::trust::Trust;
@@ -37,7 +40,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct Tls {
     server: Arc<ServerConfig>,
     /// `None` if no authority is configured, which only a server that checks nobody can do without.
-    client: Option<Arc<ClientConfig>>,
+    client: Option<Connector>,
 }
 
 impl Tls {
@@ -88,12 +91,8 @@ impl Tls {
             .with_protocol_versions(&versions)
             .map_err(unusable)?;
         let client = trust.map(|trust| {
-            Arc::new(
-                client
-                    .dangerous()
-                    .with_custom_certificate_verifier(trust)
-                    .with_client_cert_resolver(client_identity),
-            )
+            let client = client.dangerous().with_custom_certificate_verifier(trust);
+            Connector(Arc::new(client.with_client_cert_resolver(client_identity)))
         });
         Ok(Self { server: Arc::new(server), client })
     }
@@ -109,12 +108,8 @@ impl Tls {
 
     /// Takes the client's part. The caller sets the time limit.
     pub async fn connect(&self, stream: TcpStream) -> io::Result<Stream> {
-        let config = self
-            .client
-            .clone()
-            .ok_or_else(|| io::Error::other("no certificate authority is configured"))?;
-        let name = ServerName::from(stream.peer_addr()?.ip());
-        Ok(Stream::Tls(Box::new(TlsConnector::from(config).connect(name, stream).await?.into())))
+        let missing = || io::Error::other("no certificate authority is configured");
+        self.client.as_ref().ok_or_else(missing)?.connect(stream).await
     }
 }
 

@@ -37,7 +37,10 @@ pub use address::{Endpoint, Host};
 #[cfg(feature = "planted-bugs")]
 pub use context::Bug;
 pub use event::{Event, EventKind, Severity};
-pub use group::{Explanation, GroupView, Health, MAX_PEERS, MAX_REPLICAS, QuorumCheck, Record};
+pub use group::{
+    Condition, Explanation, GroupView, Health, Leadership, MAX_HISTORY, MAX_PEERS, MAX_REPLICAS,
+    PastFailover, PeerView, QuorumCheck, Record, ServerView,
+};
 pub use hello::{HELLO_CHANNEL, Hello};
 pub use ids::{ConnectionId, Epoch, HistoryId, Millis, RunId, ScriptId, SentinelId, Ticket, Time};
 pub use io::{

@@ -84,6 +84,8 @@ pub enum Reason {
     MasterDown(DownCause),
     #[error("this sentinel was stalled or its clock jumped, so it only watches for now")]
     Tilt,
+    #[error("the master looks down, but an operator has paused automatic failover")]
+    Paused,
     #[error("only {agreeing} of the {quorum} sentinels needed agree that the master is down")]
     NoQuorum { agreeing: usize, quorum: usize },
     #[error("only {reachable} of the {needed} sentinels needed for an election can be reached")]
@@ -104,6 +106,8 @@ pub enum Reason {
     ElectionLost { votes: usize, needed: usize },
     #[error("another sentinel is leading a failover in epoch {0}")]
     Superseded(Epoch),
+    #[error("another sentinel announced it, while the master looked up from here")]
+    Announced,
     #[error("the master came back before a replica was promoted")]
     MasterReturned,
     #[error("the master reports being a replica, so another failover may have replaced it")]

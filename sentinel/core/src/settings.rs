@@ -60,6 +60,8 @@ pub struct GroupSettings {
     pub parallel_syncs: usize,
     /// For caches: whether a master with old or no data is better than none.
     pub promote_stale_replicas: bool,
+    /// Whether only an operator may start a failover.
+    pub paused: bool,
     /// How to log in to the servers.
     pub credentials: Credentials,
     /// The servers' renamed commands.
@@ -81,6 +83,7 @@ impl GroupSettings {
             failover_timeout: tuning.default_failover_timeout,
             parallel_syncs: 1,
             promote_stale_replicas: false,
+            paused: false,
             credentials: Credentials::default(),
             renames: Renames::default(),
             notification_script: None,

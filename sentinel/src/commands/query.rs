@@ -1,8 +1,10 @@
 //! The `SENTINEL` subcommands that only look.
 
+use std::time::{SystemTime, UNIX_EPOCH};
+
 use picket_daemon::acl::Categories;
 use picket_resp::Reply;
-use picket_sentinel_core::{GroupView, QuorumCheck, Record};
+use picket_sentinel_core::{GroupView, PastFailover, QuorumCheck, Record};
 
 use super::{ADMIN, Call, Outcome, Spec, container, help, spec, text};
 
@@ -23,6 +25,7 @@ pub(super) const COMMANDS: &[Spec] = &[
     spec("sentinel|get-primary-addr-by-name", 3, ADMIN, address).doc(GROUP, "The same as GET-MASTER-ADDR-BY-NAME."),
     spec("sentinel|ckquorum", 3, ADMIN, check_quorum).doc(GROUP, "Check that enough sentinels are up for a failover."),
     spec("sentinel|explain", 3, ADMIN, explain).doc(GROUP, "Say what this sentinel is doing and why, and which replicas it could promote."),
+    spec("sentinel|history", 3, ADMIN, history).doc(GROUP, "Show the latest failovers, with their reasons and timings."),
     spec("sentinel|myid", 2, ADMIN, my_id).doc("", "Give this sentinel's id."),
     spec("sentinel|info-cache", -2, ADMIN, info_cache).doc("[<master-name> ...]", "Give the last INFO of masters and their replicas."),
     spec("sentinel|pending-scripts", 2, ADMIN, pending_scripts).doc("", "Show the scripts that are running or waiting."),
@@ -111,6 +114,27 @@ fn explain(call: &mut Call<'_>) -> Outcome {
             .bulk(objection.map_or("ok".into(), |objection| objection.to_string()));
     }
     Ok(())
+}
+
+fn history(call: &mut Call<'_>) -> Outcome {
+    let (group, out) = call.group()?;
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+    let record = |(age, past): (u64, &PastFailover)| {
+        let (mut record, led) = (Record::default(), past.led.as_ref());
+        record
+            .add("epoch", past.epoch)
+            .add("unix-time-milliseconds", now.saturating_sub(age))
+            .add("from", &past.from)
+            .add("to", &past.to)
+            .add("reason", &past.reason)
+            .add_some("detection-milliseconds", past.detection)
+            .add_some("leader", led.map(|led| led.leader))
+            .add_some("choice", led.and_then(|led| led.choice.as_ref()))
+            .add_some("election-milliseconds", led.map(|led| led.election))
+            .add_some("promotion-milliseconds", led.map(|led| led.promotion));
+        record
+    };
+    write_records(group.history().map(record), out)
 }
 
 fn my_id(call: &mut Call<'_>) -> Outcome {

@@ -76,6 +76,16 @@ impl GroupOption {
             get: |settings| one(if settings.promote_stale_replicas { "yes" } else { "no" }),
             ..PLAIN
         },
+        GroupOption {
+            name: "paused",
+            set: |settings, words| {
+                settings.paused = !words[0].is_empty() && value::boolean(words[0])?;
+                Ok(())
+            },
+            // A blank is not written, so a pause leaves no line that Redis would refuse.
+            get: |settings| one(if settings.paused { "yes" } else { "" }),
+            ..PLAIN
+        },
         text!("notification-script", notification_script, Some(ScriptError("Notification script"))),
         text!(
             "client-reconfig-script",

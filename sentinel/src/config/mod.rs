@@ -10,8 +10,9 @@ use std::time::Duration;
 
 use picket_daemon::config::{ConfigError, Directive, value};
 use picket_daemon::net::BindAddress;
-use picket_daemon::syslog;
+use picket_daemon::systemd::Supervised;
 use picket_daemon::tls::TlsSettings;
+use picket_daemon::{log, syslog};
 use picket_sentinel_core::{Credentials, Secret, Settings};
 
 pub(crate) use self::group::{GroupOption, check_group_name};
@@ -25,9 +26,10 @@ const SERVER_DIRECTIVES: &str = include_str!("server-directives.txt");
 
 /// The directives that [`Config::apply`] knows, for spelling suggestions.
 #[rustfmt::skip]
-const DIRECTIVES: [&str; 27] = [
+const DIRECTIVES: [&str; 32] = [
     "acl-pubsub-default", "aclfile", "acllog-max-len", "bind", "bind-source-addr", "daemonize",
-    "dir", "include", "logfile", "loglevel", "maxclients", "pidfile", "port", "protected-mode",
+    "dir", "forward-maxclients", "forward-port", "http-bind", "http-port", "include", "log-format",
+    "logfile", "loglevel", "maxclients", "pidfile", "port", "protected-mode",
     "rename-command", "requirepass", "sentinel", "supervised", "syslog-enabled", "syslog-facility",
     "syslog-ident", "tcp-backlog", "tcp-keepalive", "timeout", "unixsocket", "unixsocketperm", "user",
 ];
@@ -45,9 +47,15 @@ pub(crate) struct Config {
     pub(crate) idle_timeout: Option<Duration>,
     pub(crate) max_clients: usize,
     pub(crate) protected_mode: bool,
+    pub(crate) http_port: u16,
+    /// Empty for the addresses of `bind`.
+    pub(crate) http_bind: Vec<BindAddress>,
+    /// Each forwarding port, with its group.
+    pub(crate) forwards: Vec<(u16, String)>,
+    pub(crate) forward_max_clients: usize,
     pub(crate) daemonize: bool,
-    /// Whether to tell systemd when we are ready.
-    pub(crate) supervised: bool,
+    pub(crate) supervised: Supervised,
+    pub(crate) log_format: log::Format,
     pub(crate) pid_file: Option<PathBuf>,
     pub(crate) logfile: Option<PathBuf>,
     pub(crate) syslog: bool,
@@ -80,8 +88,13 @@ impl Default for Config {
             idle_timeout: None,
             max_clients: 10_000,
             protected_mode: false,
+            http_port: 0,
+            http_bind: Vec::new(),
+            forwards: Vec::new(),
+            forward_max_clients: 10_000,
             daemonize: false,
-            supervised: false,
+            supervised: Supervised::No,
+            log_format: log::Format::Legacy,
             pid_file: None,
             logfile: None,
             syslog: false,
@@ -122,19 +135,20 @@ impl Config {
     }
 
     fn apply(&mut self, directive: &Directive) -> Result<(), String> {
-        let seconds = |word| value::integer(word, 0..=i32::MAX as u64).map(Duration::from_secs);
         match (directive.name.as_str(), &directive.args[..]) {
             ("sentinel", [option, rest @ ..]) => {
                 self.apply_sentinel(&value::text(option)?.to_ascii_lowercase(), rest)?;
             }
             ("sentinel", []) => {}
             ("user", _) => self.users.push(directive.clone()),
-            ("bind", words @ [_, ..]) => {
-                let words = words.iter().filter(|word| !word.is_empty());
-                self.bind = words
-                    .map(|word| Ok(BindAddress::new(&value::text(word)?)))
-                    .collect::<Result<_, String>>()?;
+            ("bind", words @ [_, ..]) => self.bind = addresses(words)?,
+            ("http-bind", words @ [_, ..]) => self.http_bind = addresses(words)?,
+            ("forward-port", [port, group]) => {
+                let port = value::integer(port, 1..=u16::MAX)?;
+                self.forwards.retain(|(earlier, _)| *earlier != port);
+                self.forwards.push((port, check_group_name(group)?.to_owned()));
             }
+            ("forward-port", _) => return Err("expected a port and a master's name".into()),
             ("rename-command", [old, new]) => {
                 let (old, new) = (
                     value::text(old)?.to_ascii_lowercase(),
@@ -145,54 +159,61 @@ impl Config {
                 }
                 self.renamed_commands.push((old, new));
             }
-            ("port", [word]) => self.port = value::integer(word, 0..=u16::MAX)?,
-            ("bind-source-addr", [word]) if word.is_empty() => self.bind_source = None,
-            ("bind-source-addr", [word]) => {
-                self.bind_source =
-                    Some(value::text(word)?.parse().map_err(|_| "argument must be an IP address")?);
-            }
-            ("unixsocket", [word]) => self.unix_socket = path(word)?,
-            ("unixsocketperm", [word]) => self.unix_socket_mode = value::permissions(word)?,
-            ("tcp-backlog", [word]) => self.tcp_backlog = value::integer(word, 0..=i32::MAX)?,
-            ("tcp-keepalive", [word]) => {
-                self.tcp_keepalive = seconds(word)?.min(Duration::from_secs(32_767));
-            }
-            ("timeout", [word]) => {
-                self.idle_timeout = Some(seconds(word)?).filter(|limit| !limit.is_zero());
-            }
-            ("maxclients", [word]) => {
-                self.max_clients = value::integer(word, 1..=u32::MAX as usize)?;
-            }
-            ("protected-mode", [word]) => self.protected_mode = value::boolean(word)?,
-            ("daemonize", [word]) => self.daemonize = value::boolean(word)?,
-            ("supervised", [word]) if word.eq_ignore_ascii_case(b"upstart") => {
-                self.note_without_effect("supervised upstart")
-            }
-            ("supervised", [word]) => {
-                self.supervised =
-                    value::choice(word, &[("no", false), ("systemd", true), ("auto", true)])?
-            }
-            ("pidfile", [word]) => self.pid_file = path(word)?,
-            ("logfile", [word]) => self.logfile = path(word)?,
-            ("syslog-enabled", [word]) => self.syslog = value::boolean(word)?,
-            ("syslog-ident", [word]) => self.syslog_ident = value::text(word)?,
-            ("syslog-facility", [word]) => {
-                self.syslog_facility = value::choice(word, syslog::FACILITIES)?
-            }
             ("dir", [word]) => {
                 let before = self.dir.take().map(|(dir, _)| dir).unwrap_or_default();
                 self.dir = Some((before.join(value::text(word)?), directive.clone()));
             }
-            ("aclfile", [word]) => self.acl_file = path(word)?,
-            ("acllog-max-len", [word]) => {
+            (name, [word]) => self.set(name, word)?,
+            _ => return Err("wrong number of arguments".into()),
+        }
+        Ok(())
+    }
+
+    /// The directives whose value is one word.
+    fn set(&mut self, name: &str, word: &[u8]) -> Result<(), String> {
+        let seconds = |word| value::integer(word, 0..=i32::MAX as u64).map(Duration::from_secs);
+        match name {
+            "port" => self.port = value::integer(word, 0..=u16::MAX)?,
+            "http-port" => self.http_port = value::integer(word, 0..=u16::MAX)?,
+            "forward-maxclients" => self.forward_max_clients = value::integer(word, 1..=1 << 24)?,
+            "log-format" => self.log_format = value::choice(word, log::Format::NAMES)?,
+            "bind-source-addr" if word.is_empty() => self.bind_source = None,
+            "bind-source-addr" => {
+                self.bind_source =
+                    Some(value::text(word)?.parse().map_err(|_| "argument must be an IP address")?);
+            }
+            "unixsocket" => self.unix_socket = path(word)?,
+            "unixsocketperm" => self.unix_socket_mode = value::permissions(word)?,
+            "tcp-backlog" => self.tcp_backlog = value::integer(word, 0..=i32::MAX)?,
+            "tcp-keepalive" => {
+                self.tcp_keepalive = seconds(word)?.min(Duration::from_secs(32_767));
+            }
+            "timeout" => {
+                self.idle_timeout = Some(seconds(word)?).filter(|limit| !limit.is_zero());
+            }
+            "maxclients" => {
+                self.max_clients = value::integer(word, 1..=u32::MAX as usize)?;
+            }
+            "protected-mode" => self.protected_mode = value::boolean(word)?,
+            "daemonize" => self.daemonize = value::boolean(word)?,
+            "supervised" if word.eq_ignore_ascii_case(b"upstart") => {
+                self.note_without_effect("supervised upstart")
+            }
+            "supervised" => self.supervised = value::choice(word, Supervised::NAMES)?,
+            "pidfile" => self.pid_file = path(word)?,
+            "logfile" => self.logfile = path(word)?,
+            "syslog-enabled" => self.syslog = value::boolean(word)?,
+            "syslog-ident" => self.syslog_ident = value::text(word)?,
+            "syslog-facility" => self.syslog_facility = value::choice(word, syslog::FACILITIES)?,
+            "aclfile" => self.acl_file = path(word)?,
+            "acllog-max-len" => {
                 self.acl_log_max_len = value::integer(word, 0..=usize::MAX)?;
             }
-            ("acl-pubsub-default", [word]) => {
+            "acl-pubsub-default" => {
                 self.acl_all_channels =
                     value::choice(word, &[("allchannels", true), ("resetchannels", false)])?;
             }
-            (name, [word]) => self.options.set(name, word)?,
-            _ => return Err("wrong number of arguments".into()),
+            _ => self.options.set(name, word)?,
         }
         Ok(())
     }
@@ -260,6 +281,11 @@ impl Config {
             peer_credentials,
         }
     }
+}
+
+fn addresses(words: &[Vec<u8>]) -> Result<Vec<BindAddress>, String> {
+    let words = words.iter().filter(|word| !word.is_empty());
+    words.map(|word| Ok(BindAddress::new(&value::text(word)?))).collect()
 }
 
 /// An empty path is none.

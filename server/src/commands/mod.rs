@@ -41,6 +41,7 @@ mod transactions;
 use picket_resp::Reply;
 
 pub(crate) use self::client::describe as describe_client;
+pub(crate) use self::info::full_info;
 pub(crate) use self::replication::NEEDS_LOG;
 pub(crate) use self::sort::option_reading_any_key;
 use crate::command::{Command, Family};

@@ -3,8 +3,10 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use picket_daemon::log::Level;
+use picket_daemon::log::{Format, Level};
 use picket_daemon::net::BindAddress;
+use picket_daemon::syslog::FACILITIES;
+use picket_daemon::systemd::Supervised;
 
 use super::codec::{
     Choice, Directory, FileName, Integer, One, Optional, Permissions, Share, Size, SizeOrPercent,
@@ -38,6 +40,10 @@ super::declare! {
     "unixsocket" = "", unixsocket: Option<PathBuf>, One(Optional), Fixed;
     /// The permissions of that socket, or 0 to follow the umask.
     "unixsocketperm" = "0", unixsocketperm: u32, One(Permissions), Fixed;
+    /// The port for metrics and health checks over HTTP, or 0 for none. It asks for no password.
+    "http-port" = "0", http_port: u16, One(Integer(0, u16::MAX)), Fixed;
+    /// The addresses of that port, if not those of `bind`.
+    "http-bind" = "", http_bind: Vec<BindAddress>, List, Fixed;
     /// How many threads read, parse and write. Commands still run one at a time.
     "io-threads" = "1", io_threads: usize, One(Integer(1, 128)), Fixed;
 
@@ -77,6 +83,16 @@ super::declare! {
     "logfile" = "", logfile: Option<PathBuf>, One(Optional), Fixed;
     /// The least important messages to log.
     "loglevel" = "notice", loglevel: Level, One(Choice(Level::NAMES)), Live;
+    /// `legacy` for Redis's log lines, `json` or `logfmt`.
+    "log-format" = "legacy", log_format: Format, One(Choice(Format::NAMES)), Fixed;
+    /// Whether the system logger gets a copy of the log.
+    "syslog-enabled" = "no", syslog_enabled: bool, One(YesNo), Fixed;
+    /// The name that it logs under there.
+    "syslog-ident" = "redis", syslog_ident: Option<String>, One(Optional), Fixed;
+    /// `user`, or `local0` to `local7`.
+    "syslog-facility" = "local0", syslog_facility: u8, One(Choice(FACILITIES)), Fixed;
+    /// With `systemd` or `auto`, systemd is told once the data is loaded.
+    "supervised" = "no", supervised: Supervised, One(Choice(Supervised::NAMES)), Fixed;
     /// How many times a second background work is done.
     "hz" = "10", hz: u32, One(Integer(0, INT)), Live;
     /// The most seconds that a shutdown waits for replicas to catch up.

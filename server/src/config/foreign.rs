@@ -21,14 +21,8 @@ pub(crate) enum Stance {
 const GROUPS: &[(Stance, &str, &[&str])] = &[
     (Stance::Refused, "Picket has no cluster mode", &["cluster-enabled=no"]),
     (Stance::Refused, "Picket has no modules", &["loadmodule="]),
-    (Stance::Refused, "Picket logs only to a file or standard output", &["syslog-enabled=no"]),
     (Stance::Refused, "Picket does not mark sockets", &["socket-mark-id=0"]),
     (Stance::Inert, "Picket has no modules", &["enable-module-command=no"]),
-    (
-        Stance::Inert,
-        "Picket logs only to a file or standard output",
-        &["syslog-ident=redis", "syslog-facility=local0"],
-    ),
     (Stance::Inert, "the log's base is always in the RDB format", &["aof-use-rdb-preamble=yes"]),
     (
         Stance::Inert,
@@ -52,7 +46,6 @@ const GROUPS: &[(Stance, &str, &[&str])] = &[
             "lua-time-limit=5000",
             "busy-reply-threshold=5000",
             "tracking-table-max-keys=1000000",
-            "supervised=no",
         ],
     ),
     (

@@ -123,6 +123,7 @@ impl Engine {
                 return Err(FAILED);
             }
         }
+        self.config.supervised.notify("STOPPING=1");
         tracing::warn!("Picket is now ready to exit, bye bye...");
         self.exit(0)
     }

@@ -76,7 +76,8 @@ impl Group {
             seat.opinion.take_if(|(_, at)| cx.reached(*at + lifetime));
         }
         let quorum = self.settings.quorum - usize::from(cx.has_bug(Bug::QuorumOffByOne));
-        let agreed = self.master.down.is_some() && self.agreeing() >= quorum;
+        let agreed =
+            self.master.down.is_some() && !self.settings.paused && self.agreeing() >= quorum;
         if agreed && self.agreed_down.is_none() {
             self.agreed_down = Some(cx.now);
             self.emit(

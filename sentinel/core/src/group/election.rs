@@ -102,7 +102,8 @@ impl Group {
         ticket: Ticket,
         question: &Question,
     ) {
-        let down = self.master.down.is_some() && !cx.is_tilted();
+        // Denying it keeps a sentinel that missed the pause, or cannot pause, short of its quorum.
+        let down = self.master.down.is_some() && !cx.is_tilted() && !self.settings.paused;
         self.ask_doubters_again();
         let without_vote = Answer::Opinion(Opinion { down, ..Opinion::default() });
         let Some(candidate) = question.candidate else {
@@ -163,6 +164,9 @@ impl Group {
 
     /// When we may stand. Otherwise why not, and when that lapses by itself.
     pub(super) fn next_turn(&self, cx: &Context, peers: &Peers) -> Result<Time, (Reason, Time)> {
+        if self.settings.paused {
+            return Err((Reason::Paused, Time::NEVER));
+        }
         let Some(agreed_at) = self.agreed_down else {
             return Err((
                 Reason::NoQuorum { agreeing: self.agreeing(), quorum: self.settings.quorum },
@@ -253,7 +257,7 @@ impl Group {
             .min(cx.tuning.election_timeout)
     }
 
-    fn votes_needed(&self, cx: &Context) -> usize {
+    pub(super) fn votes_needed(&self, cx: &Context) -> usize {
         (self.majority() - usize::from(cx.has_bug(Bug::MajorityOffByOne))).max(self.settings.quorum)
     }
 

@@ -34,6 +34,9 @@ pub(super) struct Failover {
     pub(super) epoch: Epoch,
     pub(super) mandate: Mandate,
     pub(super) stage: Stage,
+    pub(super) began_at: Time,
+    /// Until it is elected, when it began.
+    pub(super) elected_at: Time,
     /// When the replicas were asked for the reports that the choice is made from.
     pub(super) polled_at: Time,
     pub(super) stage_since: Time,
@@ -123,6 +126,8 @@ impl Group {
             epoch,
             mandate,
             stage: Stage::Storing,
+            began_at: cx.now,
+            elected_at: cx.now,
             polled_at,
             stage_since,
             paused_at: None,
@@ -229,6 +234,7 @@ impl Group {
                 return Step::Abort(EventKind::AbortNotElected, reason);
             }
         }
+        failover.elected_at = cx.now;
         self.emit_on_master(cx, EventKind::Elected);
         answer(cx, failover.ticket.take(), Ok(()));
         if cx.crash_points.after_election {
@@ -337,6 +343,7 @@ impl Group {
                 Reason::NotPromoted(cx.shown(&endpoint)),
             );
         }
+        self.remember_failover(cx, &endpoint, failover.epoch, Some(failover));
         if target == self.master.id {
             return self.reinstate_master(cx, failover);
         }

@@ -35,10 +35,14 @@ impl Group {
     /// Whether a fence would find a candidate, going by the latest reports. One that would not is
     /// never sent: it could only stop a master that we merely cannot see.
     pub(super) fn can_prove_candidate(&self) -> bool {
+        self.can_prove_among(self.nodes())
+    }
+
+    pub(super) fn can_prove_among<'a>(&self, nodes: impl Iterator<Item = &'a Node>) -> bool {
         let forecast = |node: &Node| {
             Some(node.fresh_report()?.standing.as_ref()?.votes.as_ref()?.forecast.clone())
         };
-        let answers: Vec<Answer> = self.nodes().filter_map(forecast).collect();
+        let answers: Vec<Answer> = nodes.filter_map(forecast).collect();
         answers.iter().any(|answer| judge(answer, &answers) <= Verdict::BestOfAll)
     }
 

@@ -113,6 +113,7 @@ impl Group {
         }
         self.withdraw(cx, Reason::Superseded(hello.config_epoch));
         self.emit(cx, EventKind::ConfigUpdate, self.peer_label(cx, hello.id, &hello.sender));
+        self.remember_failover(cx, &hello.master, hello.config_epoch, None);
         self.switch_master(cx, &hello.master, hello.config_epoch, "observer");
     }
 

@@ -10,12 +10,15 @@ mod fencing;
 mod gossip;
 mod guards;
 mod handover;
+mod history;
 mod order;
+mod overview;
 mod repair;
 mod repointing;
 mod view;
 mod watch;
 
+use std::collections::VecDeque;
 use std::iter;
 use std::sync::Arc;
 
@@ -25,7 +28,9 @@ use self::election::{Ballot, Campaign};
 use self::failover::Failover;
 use self::gossip::Beacon;
 use self::guards::Restart;
+pub use self::history::{Leadership, MAX_HISTORY, PastFailover};
 use self::order::Order;
+pub use self::overview::{Condition, PeerView, ServerView};
 pub use self::view::{Explanation, GroupView, Health, QuorumCheck, Record};
 use crate::context::Context;
 use crate::ids::{GroupId, NodeId};
@@ -71,6 +76,8 @@ pub(crate) struct Group {
     failover: Option<Failover>,
     /// The latest explanation given, which is not repeated.
     last_reason: Option<Reason>,
+    history: VecDeque<PastFailover>,
+    failovers: u64,
 }
 
 /// What we know of the master's data, by which candidates are judged when it is gone.
@@ -170,6 +177,8 @@ impl Group {
             order: None,
             failover: None,
             last_reason: None,
+            history: VecDeque::new(),
+            failovers: 0,
         };
         for endpoint in state.replicas.into_iter().take(MAX_REPLICAS) {
             if !group.nodes().any(|node| cx.names.same(&node.endpoint, &endpoint)) {

@@ -19,12 +19,14 @@ use crate::{Endpoint, Epoch, GroupSettings, Millis, Objection, Reason, Time};
 pub struct Record(pub Vec<(&'static str, String)>);
 
 impl Record {
-    fn add(&mut self, field: &'static str, value: impl Display) -> &mut Self {
+    /// Appends a field.
+    pub fn add(&mut self, field: &'static str, value: impl Display) -> &mut Self {
         self.0.push((field, value.to_string()));
         self
     }
 
-    fn add_some(&mut self, field: &'static str, value: Option<impl Display>) -> &mut Self {
+    /// Appends a field, if it has a value.
+    pub fn add_some(&mut self, field: &'static str, value: Option<impl Display>) -> &mut Self {
         self.0.extend(value.map(|value| (field, value.to_string())));
         self
     }
@@ -182,7 +184,8 @@ impl<'a> GroupView<'a> {
                 "down-after-refused-milliseconds",
                 Some(settings.down_after_refused).filter(|&period| period > 0),
             )
-            .add_some("promote-stale-replicas", settings.promote_stale_replicas.then_some("yes"));
+            .add_some("promote-stale-replicas", settings.promote_stale_replicas.then_some("yes"))
+            .add_some("paused", settings.paused.then_some("yes"));
         record
     }
 

@@ -53,6 +53,13 @@ impl Report {
     }
 }
 
+/// The fields of every section.
+pub(crate) fn full_info(engine: &mut Engine) -> String {
+    let mut report = Report::default();
+    SECTIONS.iter().for_each(|(.., write)| write(engine, &mut report));
+    report.0
+}
+
 pub(super) fn info(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     let is_named = |name: &str| args[1..].iter().any(|arg| arg.is(name));
     let wants_all = is_named("all") || is_named("everything");

@@ -1,0 +1,171 @@
+//! `picket doctor`.
+
+mod inspect;
+mod sentinels;
+mod servers;
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use clap::Args;
+use serde::Serialize;
+use serde_json::json;
+
+use self::inspect::Inspections;
+use crate::access::{Target, seconds};
+use crate::output::{Output, Page, Tone, size};
+use crate::survey::{Group, Server, survey};
+use crate::{Result, Verdict};
+
+pub(crate) const AFTER_HELP: &str = "\
+It changes nothing. To check permissions, settings and the backlog it must log in to the servers, as
+a user who may run INFO, CONFIG GET, CLIENT LIST and ACL DRYRUN; it says what it could not check.
+
+Exit status: 0 if a failover would succeed in every group; 1 if not, or with --strict if anything was
+found or left unchecked; 2 if no sentinel answers.";
+
+/// The flags of `picket doctor`.
+#[derive(Args)]
+pub struct Options {
+    /// The group to check [default: all]
+    group: Option<String>,
+    /// Fail on any finding
+    #[arg(long)]
+    strict: bool,
+    /// For how long to measure the write rate
+    #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
+    sample: Duration,
+    #[command(flatten)]
+    pub(crate) target: Target,
+}
+
+/// Worst first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum Severity {
+    /// A failover would not succeed, or is overdue.
+    Critical,
+    Warning,
+    Note,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    id: &'static str,
+    severity: Severity,
+    problem: String,
+    fix: String,
+}
+
+#[derive(Default, Serialize)]
+struct Findings(Vec<Finding>);
+
+impl Findings {
+    fn add(
+        &mut self,
+        severity: Severity,
+        id: &'static str,
+        problem: impl Display,
+        fix: impl Display,
+    ) {
+        self.0.push(Finding { id, severity, problem: problem.to_string(), fix: fix.to_string() });
+    }
+}
+
+#[derive(Serialize)]
+struct Diagnosis {
+    name: String,
+    master: String,
+    would_fail_over: bool,
+    /// The replica that stands first, even if something else is in the way.
+    successor: Option<String>,
+    can_lose_confirmed_writes: bool,
+    /// What the successor lacks at this moment.
+    lag_bytes: Option<u64>,
+    loss: String,
+    findings: Findings,
+}
+
+pub(crate) async fn run(options: Options, output: Output) -> Result<Verdict> {
+    let access = options.target.access(options.group)?;
+    let groups = survey(&access).await?;
+    let inspections = inspect::inspect(&access, &groups, options.sample).await;
+    let diagnoses: Vec<_> =
+        groups.iter().map(|group| Diagnosis::new(group, &inspections)).collect();
+    output.result(json!({ "groups": diagnoses }), |page| {
+        for (at, diagnosis) in diagnoses.iter().enumerate() {
+            diagnosis.describe(if at == 0 { page } else { page.blank() });
+        }
+    });
+    let passes =
+        |it: &Diagnosis| it.would_fail_over && (!options.strict || it.findings.0.is_empty());
+    Ok(Verdict::good_if(diagnoses.iter().all(passes)))
+}
+
+impl Diagnosis {
+    fn new(group: &Group, inspections: &Inspections) -> Self {
+        let mut findings = Findings::default();
+        sentinels::check(group, &mut findings);
+        servers::check(group, inspections, &mut findings);
+        findings.0.sort_by_key(|finding| finding.severity);
+        let successor = group.successor();
+        Self {
+            name: group.name.clone(),
+            master: group.master.address.to_string(),
+            would_fail_over: findings
+                .0
+                .iter()
+                .all(|finding| finding.severity != Severity::Critical),
+            successor: successor.map(|replica| replica.address.to_string()),
+            can_lose_confirmed_writes: !group.has_quorum_durability(),
+            lag_bytes: successor.and_then(|replica| group.lag(replica)),
+            loss: loss(group, successor),
+            findings,
+        }
+    }
+
+    fn describe(&self, page: &mut Page) {
+        let verdict = if self.would_fail_over { Tone::Good.of("yes") } else { Tone::Bad.of("no") };
+        page.line([Tone::Strong.of(&self.name), Tone::Quiet.of(format!("master {}", self.master))]);
+        page.table(vec![
+            vec![Tone::Plain.of("  Would a failover succeed?"), verdict],
+            vec![
+                Tone::Plain.of("  Who would win?"),
+                Tone::Plain.of(self.successor.as_deref().unwrap_or("nobody")),
+            ],
+            vec![Tone::Plain.of("  What could be lost?"), Tone::Plain.of(&self.loss)],
+        ]);
+        if self.findings.0.is_empty() {
+            page.blank().say(Tone::Good, "  Nothing to fix.");
+        }
+        for Finding { id, severity, problem, fix } in &self.findings.0 {
+            let label = match severity {
+                Severity::Critical => Tone::Bad.of("  critical"),
+                Severity::Warning => Tone::Warn.of("  warning"),
+                Severity::Note => Tone::Quiet.of("  note"),
+            };
+            page.blank().line([label, Tone::Strong.of(id)]);
+            page.say(Tone::Plain, format!("    {problem}."))
+                .say(Tone::Plain, format!("    Fix: {fix}."));
+        }
+    }
+}
+
+fn loss(group: &Group, successor: Option<&Server>) -> String {
+    if group.has_quorum_durability() {
+        return "no confirmed write, under durability quorum".into();
+    }
+    let Some(successor) = successor else { return "whatever the master has not saved".into() };
+    let unreplicated = match group.lag(successor) {
+        _ if successor.info.get("master_link_down_since_seconds") == Some("-1") => {
+            return "everything: that replica has not synced since it started".into();
+        }
+        Some(lag) => format!("writes that it has yet to receive ({} now)", size(lag)),
+        None => "writes that it has yet to receive".into(),
+    };
+    let cut_off = match group.master.info.get("min_slaves_good_slaves") {
+        Some(_) => "until min-replicas-to-write stops it",
+        None => "for as long as that lasts",
+    };
+    format!("{unreplicated}, and those that a master takes while cut off, {cut_off}")
+}

@@ -1,0 +1,223 @@
+//! What the sentinels and servers of a group say, at one moment.
+
+mod gather;
+mod record;
+
+use std::collections::BTreeMap;
+
+use picket_drill::Info;
+use picket_sentinel_core::Endpoint;
+
+pub(crate) use self::gather::{survey, survey_one};
+pub(crate) use self::record::Record;
+use crate::link::Fault;
+use crate::output::list;
+
+pub(crate) struct Group {
+    pub(crate) name: String,
+    /// The master's record, from the sentinel with the highest epoch.
+    pub(crate) record: Record,
+    pub(crate) master: Server,
+    pub(crate) replicas: Vec<Server>,
+    pub(crate) sentinels: Vec<Sentinel>,
+}
+
+pub(crate) struct Server {
+    pub(crate) address: Endpoint,
+    /// What each sentinel that knows it says of it.
+    pub(crate) records: Vec<Record>,
+    /// Its own `INFO` or, if there is a fault, the last that a sentinel had. It may be empty.
+    pub(crate) info: Info,
+    pub(crate) fault: Option<Fault>,
+}
+
+pub(crate) struct Sentinel {
+    pub(crate) id: String,
+    /// Where its peers know it.
+    pub(crate) address: Endpoint,
+    /// Where we reached it, which differs if the operator gave another address.
+    pub(crate) dialled: Endpoint,
+    /// What each of its peers says of it.
+    pub(crate) records: Vec<Record>,
+    pub(crate) view: Result<View, Fault>,
+}
+
+/// What one sentinel says of the group.
+pub(crate) struct View {
+    pub(crate) software: String,
+    pub(crate) is_picket: bool,
+    pub(crate) is_tilted: bool,
+    pub(crate) master: Record,
+    pub(crate) replicas: Vec<Record>,
+    pub(crate) peers: Vec<Record>,
+    /// The last `INFO` of each server.
+    cached: Vec<Info>,
+    /// What it is doing and why. Only Picket says.
+    pub(crate) reason: Option<String>,
+    /// What stands against promoting each replica, by address. Only Picket says.
+    pub(crate) objections: BTreeMap<String, String>,
+}
+
+impl Group {
+    pub(crate) fn epoch(&self) -> u64 {
+        self.record.number("config-epoch")
+    }
+
+    pub(crate) fn servers(&self) -> impl Iterator<Item = &Server> {
+        [&self.master].into_iter().chain(&self.replicas)
+    }
+
+    /// The sentinels that answered.
+    pub(crate) fn views(&self) -> impl Iterator<Item = (&Sentinel, &View)> {
+        self.sentinels.iter().filter_map(|sentinel| Some((sentinel, sentinel.view.as_ref().ok()?)))
+    }
+
+    pub(crate) fn has_quorum_durability(&self) -> bool {
+        self.servers().find_map(|server| server.info.get("durability")) == Some("quorum")
+    }
+
+    pub(crate) fn is_paused(&self) -> bool {
+        self.views().any(|(_, view)| view.is_paused())
+    }
+
+    pub(crate) fn is_failing_over(&self) -> bool {
+        self.views().any(|(_, view)| view.master.has_flag("failover_in_progress"))
+    }
+
+    /// Whether `replica` names the master as its own, linked or not.
+    pub(crate) fn is_following(&self, replica: &Server) -> bool {
+        let Some(upstream) = replica.upstream() else { return false };
+        // It may know the master by another name than the sentinels do.
+        upstream == self.master.address
+            || upstream.port == self.master.address.port
+                && replica.info.get("master_replid") == self.master.info.get("master_replid")
+    }
+
+    /// How many bytes of the master's stream a replica lacks, if that can be told.
+    pub(crate) fn lag(&self, replica: &Server) -> Option<u64> {
+        let master = &self.master;
+        // Offsets compare only if they were read at the same time.
+        let offset = if master.fault.is_none() && replica.fault.is_none() {
+            replica
+                .offset()
+                .filter(|_| replica.info.get("master_replid") == master.info.get("master_replid"))
+        } else {
+            master
+                .listed_replicas()
+                .find(|(address, _)| *address == replica.address)
+                .map(|(_, offset)| offset)
+        };
+        Some(master.offset()?.saturating_sub(offset?))
+    }
+
+    /// Where the sentinels differ on who is master, or on who is in the group.
+    pub(crate) fn disagreements(&self) -> Vec<String> {
+        let by = |describe: &dyn Fn(&View) -> String| {
+            differences(self.views().map(|(sentinel, view)| (&sentinel.address, describe(view))))
+        };
+        let master = |view: &View| {
+            format!("{} in epoch {}", view.master.address(), view.master.number("config-epoch"))
+        };
+        let word = |is: bool, yes: &str, no: &str| if is { yes } else { no }.to_owned();
+        let subjects = [
+            ("the master is", by(&master)),
+            ("the master is", by(&|view| word(view.master.has_flag("s_down"), "down", "up"))),
+            ("the replicas number", by(&|view| view.master.number("num-slaves").to_string())),
+            ("the sentinels number", by(&|view| (view.peers.len() + 1).to_string())),
+        ];
+        subjects
+            .into_iter()
+            .filter_map(|(subject, split)| Some(format!("{subject} {}", split?)))
+            .collect()
+    }
+}
+
+/// If nodes give different values, says which gives which: `1 for a, b; 2 for c`.
+pub(crate) fn differences<'a>(
+    values: impl Iterator<Item = (&'a Endpoint, String)>,
+) -> Option<String> {
+    let mut holders: BTreeMap<String, Vec<&Endpoint>> = BTreeMap::new();
+    for (node, value) in values {
+        holders.entry(value).or_default().push(node);
+    }
+    let camps: Vec<_> =
+        holders.iter().map(|(value, nodes)| format!("{value} for {}", list(nodes))).collect();
+    (camps.len() > 1).then(|| camps.join("; "))
+}
+
+impl Server {
+    /// Whether every sentinel that knows it has lost it.
+    pub(crate) fn is_down(&self) -> bool {
+        !self.records.is_empty() && self.records.iter().all(Record::is_lost)
+    }
+
+    pub(crate) fn answers_us(&self) -> bool {
+        !matches!(self.fault, Some(Fault::Unreachable(_)))
+    }
+
+    pub(crate) fn is_linked(&self) -> bool {
+        self.info.get("master_link_status") == Some("up")
+    }
+
+    /// `None` unless its durability is quorum.
+    pub(crate) fn is_voter(&self) -> Option<bool> {
+        self.info.get("quorum_is_voter").map(|flag| flag == "1")
+    }
+
+    /// What a Picket server is waiting for, if anything.
+    pub(crate) fn waiting_for(&self) -> Option<&str> {
+        self.info.get("picket_waiting_for").filter(|awaited| *awaited != "nothing")
+    }
+
+    pub(crate) fn offset(&self) -> Option<u64> {
+        self.number("slave_repl_offset").or_else(|| self.number("master_repl_offset"))
+    }
+
+    pub(crate) fn number(&self, field: &str) -> Option<u64> {
+        self.info.get(field)?.parse().ok()
+    }
+
+    pub(crate) fn upstream(&self) -> Option<Endpoint> {
+        Endpoint::parse(self.info.get("master_host")?, self.info.get("master_port")?)
+    }
+
+    /// The address that each connected replica announces, with the offset that it has acknowledged.
+    pub(crate) fn listed_replicas(&self) -> impl Iterator<Item = (Endpoint, u64)> {
+        self.info.names().filter(|name| name.starts_with("slave")).filter_map(|name| {
+            let part = |part| self.info.part(name, part);
+            Some((Endpoint::parse(part("ip")?, part("port")?)?, part("offset")?.parse().ok()?))
+        })
+    }
+}
+
+impl Sentinel {
+    /// Whether neither we nor any of its peers can reach it.
+    pub(crate) fn is_down(&self) -> bool {
+        matches!(self.view, Err(Fault::Unreachable(_))) && self.records.iter().all(Record::is_lost)
+    }
+}
+
+impl View {
+    pub(crate) fn is_paused(&self) -> bool {
+        self.master.text("paused") == "yes"
+    }
+
+    pub(crate) fn quorum(&self) -> usize {
+        self.master.number("quorum") as usize
+    }
+
+    pub(crate) fn majority(&self) -> usize {
+        let known = self.peers.len() + 1;
+        known / 2 + 1
+    }
+
+    /// How many sentinels must take part for this one to be elected.
+    pub(crate) fn votes_needed(&self) -> usize {
+        self.majority().max(self.quorum())
+    }
+
+    /// How many it can reach, itself included.
+    pub(crate) fn reachable(&self) -> usize {
+        1 + self.peers.iter().filter(|peer| !peer.is_lost()).count()
+    }
+}

@@ -1,0 +1,117 @@
+//! The routes of `http-port`.
+
+mod contact;
+mod metrics;
+
+use std::io;
+use std::time::Duration;
+
+use picket_daemon::http::{Request, Requests, Response};
+
+use self::contact::{Contact, Heard, SILENCE};
+use crate::config::Config;
+use crate::engine::{Engine, Shared};
+use crate::replication::Replica;
+
+const REVIEW_PERIOD: Duration = Duration::from_millis(500);
+
+/// Opens the port, if there is one.
+pub(crate) fn open(config: &Config, engine: &Shared) -> io::Result<()> {
+    let addresses = if config.http_bind.is_empty() { &config.bind } else { &config.http_bind };
+    if let Some(requests) = Requests::open(addresses, config.http_port)? {
+        tokio::spawn(serve(requests, engine.clone()));
+    }
+    Ok(())
+}
+
+async fn serve(mut requests: Requests, engine: Shared) {
+    let mut contact = Contact::new(engine.lock().clock.instant);
+    let mut reviews = tokio::time::interval(REVIEW_PERIOD);
+    reviews.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    loop {
+        tokio::select! {
+            () = requests.answer_next(|request| engine.lock().route(request, &mut contact)) => {}
+            _ = reviews.tick() => engine.lock().review_contact(&mut contact),
+        }
+    }
+}
+
+impl Engine {
+    fn route(&mut self, request: &Request, contact: &mut Contact) -> Response {
+        self.review_contact(contact);
+        match request.path() {
+            "/ready" => Response::check(self.check_ready().map(|()| "ready")),
+            "/master" => Response::check(self.check_master(contact).map(|()| "master")),
+            "/replica" => Response::check(self.check_replica().map(|()| "replica")),
+            "/metrics" => metrics::collect(self, self.check_master(contact).is_ok()).into(),
+            _ => Response::no_route(),
+        }
+    }
+
+    fn check_ready(&self) -> Result<(), &'static str> {
+        if self.persistence.loading.is_some() {
+            Err("it is loading its data")
+        } else if self.standby().is_some() {
+            Err("it was master, and waits to be given a role")
+        } else if self.replication.upstream.is_some() && self.master_client().is_none() {
+            Err("it is a replica with no link to its master")
+        } else {
+            Ok(())
+        }
+    }
+
+    fn check_replica(&self) -> Result<(), &'static str> {
+        self.check_ready()?;
+        self.replication.upstream.as_ref().map(drop).ok_or("it is a master")
+    }
+
+    /// Passes if the server would confirm a write, and has no reason to think that it was replaced.
+    fn check_master(&self, contact: &Contact) -> Result<(), &'static str> {
+        self.check_ready()?;
+        let needed = self.config.min_replicas_to_write;
+        if self.replication.upstream.is_some() {
+            Err("it is a replica")
+        } else if self.shutdown.is_some() {
+            Err("it is shutting down")
+        } else if self.good_replicas().is_some_and(|good| good < needed as usize) {
+            Err("it has fewer good replicas than min-replicas-to-write")
+        } else if self.is_confirming() {
+            self.hears_majority().then_some(()).ok_or("it has no majority of voters")
+        } else if contact.may_be_deposed() {
+            Err("it lost touch with its sentinels and a replica, and may have been replaced")
+        } else {
+            Ok(())
+        }
+    }
+
+    fn hears_majority(&self) -> bool {
+        let electorate = self.durability.member.electorate();
+        let voters = electorate.map_or(&[][..], |electorate| &electorate.voters);
+        let votes = |replica: &&Replica| {
+            let applicant = self.clients[replica.client].introduction.applicant;
+            applicant.is_some_and(|applicant| voters.contains(&applicant.node))
+        };
+        self.awaited() == "nothing"
+            && self.heard_replicas().filter(votes).count() >= voters.len() / 2
+    }
+
+    fn heard_replicas(&self) -> impl Iterator<Item = &Replica> {
+        let is_heard = |replica: &&Replica| self.clock.since(replica.last_heard) < SILENCE;
+        self.replication.replicas.iter().filter(is_heard)
+    }
+
+    fn review_contact(&self, contact: &mut Contact) {
+        // Every sentinel, stock or ours, gives its command link this name.
+        let mut sentinels: Vec<&str> = self
+            .clients
+            .iter()
+            .filter(|client| client.name.starts_with("sentinel-") && client.name.ends_with("-cmd"))
+            .filter(|client| self.clock.since(client.last_active) < SILENCE)
+            .map(|client| client.name.as_str())
+            .collect();
+        sentinels.sort_unstable();
+        sentinels.dedup();
+        let replicas = self.replication.upstream.is_none().then(|| self.heard_replicas().count());
+        contact.review(self.clock.instant, Heard { sentinels: sentinels.len(), replicas });
+    }
+}
