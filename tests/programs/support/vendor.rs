@@ -35,20 +35,34 @@ impl Vendor {
 
     /// Where that program is.
     pub fn path(self, which: &str) -> PathBuf {
-        let folder = match self {
+        let path = self.expected_path(which);
+        assert!(path.exists(), "{} is missing: run .ci/install-peers", path.display());
+        path
+    }
+
+    /// Whether its server is there to be run.
+    pub fn is_installed(self) -> bool {
+        self.expected_path("server").exists()
+    }
+
+    /// A peer's folder in `$PICKET_PEERS`.
+    pub fn folder(self) -> Option<&'static str> {
+        match self {
+            Self::Picket => None,
+            Self::Redis70 => Some("redis-7.0"),
+            Self::Redis80 => Some("redis-8.0"),
+            Self::Valkey81 => Some("valkey-8.1"),
+        }
+    }
+
+    fn expected_path(self, which: &str) -> PathBuf {
+        let Some(folder) = self.folder() else {
             // Cargo builds all of a package's programs into one directory.
-            Self::Picket => {
-                return PathBuf::from(env!("CARGO_BIN_EXE_picket"))
-                    .with_file_name(format!("picket-{which}"));
-            }
-            Self::Redis70 => "redis-7.0",
-            Self::Redis80 => "redis-8.0",
-            Self::Valkey81 => "valkey-8.1",
+            return PathBuf::from(env!("CARGO_BIN_EXE_picket"))
+                .with_file_name(format!("picket-{which}"));
         };
         let peers = std::env::var_os("PICKET_PEERS").map(PathBuf::from);
         let peers = peers.or_else(|| Some(std::env::home_dir()?.join(".cache/picket/peers")));
-        let path = peers.unwrap_or_default().join(folder).join(format!("redis-{which}"));
-        assert!(path.exists(), "{} is missing: run .ci/install-peers", path.display());
-        path
+        peers.unwrap_or_default().join(folder).join(format!("redis-{which}"))
     }
 }
