@@ -60,7 +60,7 @@ pub(crate) struct Target {
     #[arg(long, value_name = "SECONDS", env = "PICKET_TIMEOUT", default_value = "3", value_parser = seconds)]
     timeout: Duration,
     /// Print JSON
-    #[arg(long, help_heading = "Options")]
+    #[arg(long, help_heading = None)]
     pub(crate) json: bool,
 }
 

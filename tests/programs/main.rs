@@ -14,6 +14,7 @@ mod guards;
 mod interop;
 mod launcher;
 mod migration;
+mod operating;
 mod peer_files;
 mod persistence;
 mod quorum;

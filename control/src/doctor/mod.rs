@@ -21,8 +21,11 @@ pub(crate) const AFTER_HELP: &str = "\
 It changes nothing. To check permissions, settings and the backlog it must log in to the servers, as
 a user who may run INFO, CONFIG GET, CLIENT LIST and ACL DRYRUN; it says what it could not check.
 
-Exit status: 0 if a failover would succeed in every group; 1 if not, or with --strict if anything was
-found or left unchecked; 2 if no sentinel answers.";
+Exit status: 0 if every master is up and a failover would succeed; 1 if not, or with --strict if
+anything was found or left unchecked; 2 if no sentinel answers.";
+
+/// How long after `down-after` any sentinel has finished a failover that nothing hinders.
+const OVERDUE_MILLIS: u64 = 10_000;
 
 /// The flags of `picket doctor`.
 #[derive(Args)]
@@ -43,7 +46,7 @@ pub struct Options {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 enum Severity {
-    /// A failover would not succeed, or is overdue.
+    /// The master is down, or a failover would not succeed.
     Critical,
     Warning,
     Note,
@@ -61,6 +64,9 @@ struct Finding {
 struct Findings(Vec<Finding>);
 
 impl Findings {
+    fn critical(&self) -> impl Iterator<Item = &Finding> {
+        self.0.iter().filter(|finding| finding.severity == Severity::Critical)
+    }
     fn add(
         &mut self,
         severity: Severity,
@@ -97,8 +103,9 @@ pub(crate) async fn run(options: Options, output: Output) -> Result<Verdict> {
             diagnosis.describe(if at == 0 { page } else { page.blank() });
         }
     });
-    let passes =
-        |it: &Diagnosis| it.would_fail_over && (!options.strict || it.findings.0.is_empty());
+    let passes = |it: &Diagnosis| {
+        if options.strict { it.findings.0.is_empty() } else { it.findings.critical().count() == 0 }
+    };
     Ok(Verdict::good_if(diagnoses.iter().all(passes)))
 }
 
@@ -109,13 +116,14 @@ impl Diagnosis {
         servers::check(group, inspections, &mut findings);
         findings.0.sort_by_key(|finding| finding.severity);
         let successor = group.successor();
+        // A dead master is no obstacle, unless the wait shows that there is one which we cannot see.
+        let is_overdue =
+            group.views().any(|(_, view)| view.master.number("s-down-time") > OVERDUE_MILLIS);
+        let is_obstacle = |finding: &Finding| finding.id != "master-down" || is_overdue;
         Self {
             name: group.name.clone(),
             master: group.master.address.to_string(),
-            would_fail_over: findings
-                .0
-                .iter()
-                .all(|finding| finding.severity != Severity::Critical),
+            would_fail_over: !findings.critical().any(is_obstacle),
             successor: successor.map(|replica| replica.address.to_string()),
             can_lose_confirmed_writes: !group.has_quorum_durability(),
             lag_bytes: successor.and_then(|replica| group.lag(replica)),

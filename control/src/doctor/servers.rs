@@ -40,7 +40,7 @@ fn check_master(group: &Group, findings: &mut Findings) {
         let fix = if group.master.answers_us() {
             "it answers from here, so check the sentinels' auth-user and auth-pass and their route to it, and any other finding"
         } else {
-            "restart it, or clear the other findings so that a failover can go ahead"
+            "restart it, or clear any other critical finding and wait for down-after"
         };
         findings.add(
             Critical,

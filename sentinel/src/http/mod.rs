@@ -82,6 +82,8 @@ fn obstacle(group: GroupView<'_>) -> Option<&'static str> {
         Some("Too few sentinels for a failover")
     } else if !group.has_successor() {
         Some("No replica can be promoted")
+    } else if !group.has_enough_voters() {
+        Some("Too few voters for a failover")
     } else {
         None
     }

@@ -8,8 +8,8 @@ use picket_daemon::PICKET_VERSION;
 use picket_daemon::http::{Request, Response, Status};
 use picket_daemon::text::rough_duration;
 use picket_sentinel_core::{
-    Condition, Endpoint, Event, GroupView, Health, Millis, PastFailover, PeerView, Reason,
-    ServerView, Severity,
+    Condition, Endpoint, Event, EventKind, GroupView, Health, Millis, PastFailover, PeerView,
+    Reason, ServerView, Severity,
 };
 use tokio::time::Instant;
 
@@ -27,7 +27,8 @@ pub(crate) struct RecentEvents(VecDeque<(Instant, Event)>);
 
 impl RecentEvents {
     pub(crate) fn add(&mut self, event: Event) {
-        if event.kind.severity() >= Severity::Notice {
+        // The page needs no password, and settings name users and scripts.
+        if event.kind.severity() >= Severity::Notice && event.kind != EventKind::Set {
             self.0.truncate(EVENTS_SHOWN - 1);
             self.0.push_front((Instant::now(), event));
         }
@@ -123,7 +124,7 @@ impl<'a> Card<'a> {
             master: group.master_view(),
             replicas,
             peers,
-            successor: explanation.successor.filter(|_| group.has_successor()),
+            successor: explanation.successor.filter(|_| group.has_enough_voters()),
             failovers: group.history().rev().take(FAILOVERS_SHOWN).collect(),
         }
     }

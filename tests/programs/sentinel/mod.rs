@@ -6,7 +6,7 @@ mod failover;
 mod files;
 mod handover;
 mod peers;
-mod secure;
+pub(crate) mod secure;
 
 use std::time::Duration;
 
@@ -15,12 +15,12 @@ use picket_drill::launch::{GroupBuilder, NodeBuilder};
 use crate::support::*;
 
 /// Short, so that tests are quick. A test that must see no failover does not use it.
-const DOWN_AFTER: Duration = Duration::from_millis(700);
+pub(crate) const DOWN_AFTER: Duration = Duration::from_millis(700);
 /// Longer than any test.
 const NEVER: Duration = Duration::from_secs(600);
 
 /// A group that a slow machine cannot make fail over, but a killed master does, at once.
-fn steady_group(servers: Vendor) -> GroupBuilder {
+pub(crate) fn steady_group(servers: Vendor) -> GroupBuilder {
     group(servers, Picket)
         .down_after(NEVER)
         .failover_timeout(NEVER)
@@ -28,12 +28,12 @@ fn steady_group(servers: Vendor) -> GroupBuilder {
 }
 
 /// A sentinel of `mymaster`, whose master would be at `master`.
-fn watching(master: &Port) -> NodeBuilder {
+pub(crate) fn watching(master: &Port) -> NodeBuilder {
     sentinel().config(format!("sentinel monitor mymaster 127.0.0.1 {} 2", master.number()))
 }
 
 /// Keeps a busy machine from putting a sentinel in TILT, or at least for long.
-fn start(group: GroupBuilder) -> Group {
+pub(crate) fn start(group: GroupBuilder) -> Group {
     let group = group.start().unwrap();
     for sentinel in &group.sentinels {
         assert_eq!(sentinel.ask("SENTINEL DEBUG tilt-period 500"), "OK");
@@ -43,7 +43,7 @@ fn start(group: GroupBuilder) -> Group {
 
 /// Waits until the group has settled on a master other than `old`.
 #[track_caller]
-fn successor_of(group: &Group, old: usize) -> usize {
+pub(crate) fn successor_of(group: &Group, old: usize) -> usize {
     eventually("a new master", || group.check_settled(&|_| true).is_ok_and(|master| master != old));
     group.wait_settled().unwrap()
 }

@@ -72,7 +72,7 @@ fn passwords_change_without_a_restart() {
 }
 
 /// Makes an authority and one certificate under it, and returns the settings that use them.
-fn certificates(dir: &Workdir, name: &str) -> [String; 3] {
+pub(crate) fn certificates(dir: &Workdir, name: &str) -> [String; 3] {
     let params = |subject: &str, is_ca| {
         let mut params = CertificateParams::default();
         params.distinguished_name.push(DnType::CommonName, format!("{name} {subject}"));
@@ -100,7 +100,7 @@ fn certificates(dir: &Workdir, name: &str) -> [String; 3] {
 }
 
 /// Nodes talk to each other on `port`. Their plain ports are for the test alone.
-fn with_tls(node: NodeBuilder, port: &Port, certificates: &[String]) -> NodeBuilder {
+pub(crate) fn with_tls(node: NodeBuilder, port: &Port, certificates: &[String]) -> NodeBuilder {
     node.config(format!(
         "tls-port {}\ntls-replication yes\n{}",
         port.number(),

@@ -41,13 +41,24 @@ impl Shell {
         paths.filter(|path| path.is_dir()).collect()
     }
 
+    /// `picket`, to be run in the directory, with no settings from whoever runs the tests.
+    pub fn command(&self) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_picket"));
+        command.current_dir(self.0.path()).env("TMPDIR", self.0.path());
+        for (name, _) in std::env::vars_os() {
+            if name == "CLICOLOR_FORCE" || name.as_encoded_bytes().starts_with(b"PICKET_") {
+                command.env_remove(name);
+            }
+        }
+        command
+    }
+
     /// Starts `picket` with these arguments.
     pub fn start(&self, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Running<'_> {
         let [stdout, stderr] =
             ["stdout", "stderr"].map(|name| File::create(self.path(name)).unwrap());
-        let mut command = Command::new(env!("CARGO_BIN_EXE_picket"));
-        command.args(args).current_dir(self.0.path()).env("TMPDIR", self.0.path());
-        command.env_remove("CLICOLOR_FORCE").stdout(stdout).stderr(stderr);
+        let mut command = self.command();
+        command.args(args).stdout(stdout).stderr(stderr);
         Running { shell: self, process: Process::spawn(&mut command).unwrap() }
     }
 

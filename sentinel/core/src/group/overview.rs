@@ -93,10 +93,14 @@ impl<'a> GroupView<'a> {
         self.group.has_voters()
     }
 
-    /// Whether the master could be replaced if it were lost now.
+    /// Whether any replica could be promoted.
     pub fn has_successor(self) -> bool {
         self.group.choose(self.cx, Terms::default()).is_ok()
-            && (!self.has_voters() || self.group.can_prove_among(self.group.replicas.iter()))
+            }
+
+    /// Whether, if there are voters, a majority of them could answer a fence without the master.
+    pub fn has_enough_voters(self) -> bool {
+        !self.has_voters() || self.group.can_prove_among(self.group.replicas.iter())
     }
 
     /// How many failovers this process has seen.
