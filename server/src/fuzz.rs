@@ -1,4 +1,4 @@
-//! What the targets in `fuzz/` run. Each function panics only if it has found a bug.
+//! What the targets in `.fuzz/` run. Each function panics only if it has found a bug.
 
 use std::path::Path;
 

@@ -148,7 +148,8 @@ fn introduce(group: &Group, revive_after: Duration, screen: &Screen) -> Result<(
   Connect       redis-cli -p {port}
   Client URL    redis+sentinel://{sentinels}/{name}
   Find master   redis-cli -p {asked} sentinel get-master-addr-by-name {name}
-  Switch over   redis-cli -p {asked} sentinel failover {name}
+  Look at it    picket status -s 127.0.0.1:{asked}   (or doctor, or events)
+  Switch over   picket switchover -s 127.0.0.1:{asked}
   Crash it      kill -9 {pid}   (a node that exits is started again after {revival})
 
 Ctrl-C stops the group and deletes its data and logs, in {logs}

@@ -119,11 +119,12 @@ impl Diagnosis {
         // A dead master is no obstacle, unless the wait shows that there is one which we cannot see.
         let is_overdue =
             group.views().any(|(_, view)| view.master.number("s-down-time") > OVERDUE_MILLIS);
-        let is_obstacle = |finding: &Finding| finding.id != "master-down" || is_overdue;
+        let would_fail_over =
+            findings.critical().all(|finding| finding.id == "master-down" && !is_overdue);
         Self {
             name: group.name.clone(),
             master: group.master.address.to_string(),
-            would_fail_over: !findings.critical().any(is_obstacle),
+            would_fail_over,
             successor: successor.map(|replica| replica.address.to_string()),
             can_lose_confirmed_writes: !group.has_quorum_durability(),
             lag_bytes: successor.and_then(|replica| group.lag(replica)),

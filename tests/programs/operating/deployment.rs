@@ -29,6 +29,28 @@ fn sh(shell: &Shell, script: &str) -> String {
     printed
 }
 
+/// `cargo install --git` looks in every folder that is not hidden, and stops if two packages have programs.
+#[test]
+fn only_the_root_package_has_programs_to_install() {
+    let mut folders = vec![Path::new(ROOT).to_owned()];
+    while let Some(folder) = folders.pop() {
+        if let Ok(manifest) = fs::read_to_string(folder.join("Cargo.toml")) {
+            let has_programs = manifest.contains("[[bin]]")
+                || ["src/main.rs", "src/bin"].iter().any(|path| folder.join(path).exists());
+            assert_eq!(has_programs, folder == Path::new(ROOT), "{}", folder.display());
+        }
+        for entry in fs::read_dir(folder).unwrap().flatten() {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if entry.file_type().unwrap().is_dir()
+                && !name.starts_with('.')
+                && !["target", "node_modules"].contains(&&*name)
+            {
+                folders.push(entry.path());
+            }
+        }
+    }
+}
+
 #[test]
 #[ignore = "needs dpkg-deb and systemd-analyze"]
 fn the_archive_runs_a_drill_elsewhere_and_the_debian_package_has_sound_units() {

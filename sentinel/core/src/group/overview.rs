@@ -96,7 +96,7 @@ impl<'a> GroupView<'a> {
     /// Whether any replica could be promoted.
     pub fn has_successor(self) -> bool {
         self.group.choose(self.cx, Terms::default()).is_ok()
-            }
+    }
 
     /// Whether, if there are voters, a majority of them could answer a fence without the master.
     pub fn has_enough_voters(self) -> bool {
