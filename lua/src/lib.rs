@@ -20,6 +20,7 @@ mod vm;
 pub use flags::Flags;
 pub use functions::{Function, Libraries, Library, RestorePolicy};
 pub use host::{Host, LogLevel, Outcome, Permission, Supervisor, Targets, Verdict};
+pub use registration::library_name;
 pub use scripts::{Retention, Script, Scripts, Sha};
 pub use vm::{MAX_MEMORY_LIMIT, STACK_NEEDED};
 

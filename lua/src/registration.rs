@@ -20,7 +20,7 @@ fn valid_name(name: &[u8]) -> Option<&str> {
 }
 
 /// Reads `#!lua name=...`.
-pub(crate) fn library_name(code: &[u8]) -> std::result::Result<String, Error> {
+pub fn library_name(code: &[u8]) -> std::result::Result<String, Error> {
     if !code.starts_with(b"#!") {
         return Err(Error::new("Missing library metadata"));
     }

@@ -14,7 +14,7 @@ use picket_resp::Reply;
 use picket_store::DbIndex;
 
 use crate::command::Command;
-use crate::engine::Waiting;
+use crate::engine::{Demands, Tracker, Waiting};
 use crate::net::Line;
 use crate::persistence::log::Sequence;
 use crate::replication::Term;
@@ -75,6 +75,8 @@ pub(crate) enum Replies {
 pub(crate) struct Transaction {
     pub(crate) queue: Vec<(&'static Command, Vec<Vec<u8>>)>,
     pub(crate) bytes: usize,
+    /// Those of the queued commands together.
+    pub(crate) demands: Option<Demands>,
     /// A command was refused, so `EXEC` will be too.
     pub(crate) has_failed: bool,
 }
@@ -128,6 +130,8 @@ pub(crate) struct Client {
     pub(crate) waiting: Option<Waiting>,
     pub(crate) closing: Option<Closing>,
     pub(crate) is_subscriber: bool,
+    pub(crate) is_monitor: bool,
+    pub(crate) tracker: Option<Box<Tracker>>,
     /// It has said `PICKET SUPERVISE`.
     pub(crate) is_sentinel: bool,
     /// Its next output shows data, so under quorum durability that must be confirmed first.
@@ -151,7 +155,7 @@ pub(crate) struct Client {
     pub(crate) last_active: Instant,
     pub(crate) last_command: Option<&'static Command>,
     pub(crate) over_soft_limit_since: Option<Instant>,
-    /// The input waiting, and the size of its buffer, at the end of the last turn.
+    /// The input waiting, and the size of its buffer, as the last turn began or ended.
     pub(crate) input: (usize, usize),
 }
 
@@ -169,6 +173,8 @@ impl Client {
             waiting: None,
             closing: None,
             is_subscriber: false,
+            is_monitor: false,
+            tracker: None,
             is_sentinel: false,
             has_seen_data: false,
             was_deposed: false,

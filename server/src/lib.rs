@@ -19,8 +19,10 @@ pub mod fuzz;
 mod http;
 mod memory;
 mod net;
+mod observe;
 mod persistence;
 mod replication;
+mod scripting;
 mod startup;
 #[cfg(test)]
 mod testing;

@@ -8,7 +8,6 @@ use picket_daemon::config::Invocation;
 use picket_daemon::process::{self, Detached, PidFile, Signals, StopSignal};
 use picket_daemon::systemd::Supervised;
 use picket_daemon::{PICKET_VERSION, REDIS_VERSION, log, syslog};
-use tokio::runtime::Builder;
 
 use crate::command::Names;
 use crate::config::{Config, Source};
@@ -71,12 +70,7 @@ fn start(args: Vec<OsString>) -> Result<(), Failure> {
         tracing::warn!("The limit on open files lowers maxclients to {possible}; see 'ulimit -n'");
         config.maxclients = possible;
     }
-    let runtime = match config.io_threads {
-        // This one serves connections in the order in which their input came; a pool's threads
-        // start with the latest.
-        1 => Builder::new_current_thread().enable_all().build(),
-        count => Builder::new_multi_thread().worker_threads(count).enable_all().build(),
-    }?;
+    let runtime = crate::net::runtime(config.io_threads)?;
     let Err(error) = runtime.block_on(serve(config, source, names));
     tracing::warn!("{error}. Exiting.");
     runtime.shutdown_background();

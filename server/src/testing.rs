@@ -2,7 +2,7 @@
 //!
 //! Each line of a transcript is `request => reply`. A request may start with a client's name, as in
 //! `b: GET k`, and may be empty, to read what that client was sent meanwhile. A reply that ends in
-//! `...` need only start so. Besides commands there are `+500ms`, which moves time on, and `STREAM`,
+//! `...` need only start so, and a `*` in it stands for any word. Besides commands there are `+500ms`, which moves time on, and `STREAM`,
 //! whose reply is what was replicated since the last one.
 
 use std::collections::BTreeMap;
@@ -97,9 +97,17 @@ pub(crate) fn play(transcript: &str) {
         let (found, expected) = (rig.step(request.trim()), expected.trim());
         let is_match = expected
             .strip_suffix("...")
-            .map_or(found == expected, |start| found.starts_with(start));
+            .map_or(matches(expected, &found), |start| found.starts_with(start));
         assert!(is_match, "\n{}\n  expected: {expected}\n     found: {found}", request.trim());
     }
+}
+
+fn matches(expected: &str, found: &str) -> bool {
+    let (patterns, words) = (expected.split(' '), found.split(' '));
+    let fits = |(pattern, word): (&str, &str)| {
+        pattern.strip_suffix('*').map_or(word == pattern, |start| word.starts_with(start))
+    };
+    patterns.clone().count() == words.clone().count() && patterns.zip(words).all(fits)
 }
 
 fn render_all(mut bytes: &[u8]) -> String {
@@ -141,6 +149,6 @@ macro_rules! transcripts {
 }
 
 transcripts!(
-    bits_and_places blocking connection dump expiry extremes hashes keys lazy lists pubsub sets
+    bits_and_places blocking caching connection dump expiry extremes hashes keys lazy lists observe pubsub scripts sets
     sorted_sets streams strings transactions
 );

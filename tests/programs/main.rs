@@ -20,6 +20,7 @@ mod persistence;
 mod quorum;
 mod replica_settings;
 mod replication;
+mod scripts;
 mod sentinel;
 mod server;
 pub mod support;

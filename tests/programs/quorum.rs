@@ -101,6 +101,37 @@ fn neither_a_write_nor_a_read_of_it_is_answered_without_a_majority() {
 }
 
 #[test]
+fn scripts_functions_and_monitors_wait_for_a_majority() {
+    let [master, mut first, mut second] = voters("quorum-timeout 60000");
+    let [mut script, mut loader, mut monitor] = [(); 3].map(|()| master.client().unwrap());
+    let withholding = "redis.set_repl(redis.REPL_NONE) return redis.call('set', 'k', 'v')";
+    assert_refused(script.ask(["EVAL", withholding, "0"]), "cannot withhold a write");
+    monitor.ask("MONITOR");
+    first.stop().unwrap();
+    second.stop().unwrap();
+    script.send(["EVAL", "return redis.call('incr', 'n')", "0"]).unwrap();
+    loader.send(["FUNCTION", "LOAD", crate::scripts::LIBRARY]).unwrap();
+    eventually_eq(|| master.field("number_of_libraries"), "1");
+    eventually_eq(|| master.field("number_of_cached_scripts"), "2");
+    assert_silent([&mut script, &mut loader, &mut monitor]);
+
+    first.resume().unwrap();
+    script.exchange("", ":1\r\n");
+    loader.exchange("", "$8\r\ncounting\r\n");
+    assert_eq!(first.ask("GET n"), "1");
+    assert_eq!(first.field("number_of_libraries"), "1");
+}
+
+#[test]
+fn a_local_read_of_confirmed_data_needs_no_majority() {
+    let [master, mut first, mut second] = voters("quorum-timeout 60000\nquorum-reads local");
+    master.ask("SET key confirmed");
+    first.stop().unwrap();
+    second.stop().unwrap();
+    assert_eq!(master.ask("GET key"), "confirmed");
+}
+
+#[test]
 fn transactions_wake_ups_and_expiry_wait_for_a_majority_too() {
     let [master, mut first, mut second] = voters("quorum-timeout 60000\nnotify-keyspace-events Ex");
     let [mut writer, mut blocked, mut subscriber] = [(); 3].map(|()| master.client().unwrap());

@@ -88,7 +88,7 @@ impl Acl {
                     .map_err(|error| format!("ERR {error}. WARNING: {unchanged}"))
             }),
             (b"dryrun", [user, command @ ..]) => self.dry_run(user, || describe(command), out),
-            (name, args) => self.inspect(name, args, caller, out),
+            (_, rest) => self.inspect(args.get(1).unwrap_or(&&[][..]), rest, caller, out),
         };
         match result {
             Ok(()) if matches!(&name[..], b"setuser" | b"deluser" | b"load") => {
@@ -107,7 +107,7 @@ impl Acl {
         caller: UserId,
         out: &mut Reply,
     ) -> Result<(), String> {
-        match (name, args) {
+        match (&name.to_ascii_lowercase()[..], args) {
             (b"whoami", []) => out.bulk_or_null(self.user(caller).map(super::User::name)),
             (b"users", []) => out.bulks(self.by_name.keys()),
             (b"list", []) => out.bulks(self.all_users().map(super::User::line).collect::<Vec<_>>()),

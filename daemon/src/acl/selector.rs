@@ -186,7 +186,8 @@ impl Commands {
                 return Err(RuleError::FirstArgOfSubcommand);
             } else if first_arg.is_empty() || one_word(first_arg.as_bytes()).is_err() {
                 return Err(RuleError::Syntax);
-            } else if catalogue.subcommands(id).next().is_some() {
+            } else if catalogue.subcommands(id).next().is_some() && command != "debug" {
+                // Redis takes any word after `debug|`, and has many that we lack.
                 return Err(RuleError::UnknownCommand);
             }
             self.first_args.entry(id).or_default().push(first_arg.to_owned());

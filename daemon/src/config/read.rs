@@ -42,6 +42,19 @@ impl Invocation {
             io::stdin().read_to_end(&mut bytes).map_err(failed)?;
             reader.read_text(&bytes, name)?;
         }
+        // Redis also takes a first directive that has no dashes, if it has a value.
+        let bare: Vec<_> =
+            std::iter::from_fn(|| args.next_if(|arg| !arg.starts_with(b"--"))).collect();
+        match bare.len() {
+            0 => {}
+            1 => {
+                return Err(ConfigError::new(
+                    Origin::CommandLine,
+                    "only one config file may be given",
+                ));
+            }
+            _ => reader.accept(bare, Origin::CommandLine)?,
+        }
         while let Some(flag) = args.next() {
             let mut line = split_flag(&flag)?;
             // The word after a bare flag is its value even if it starts with dashes, except
@@ -61,10 +74,8 @@ impl Invocation {
 
 /// `--port` gives `port`; `"--port 6379"`, passed as one argument, gives both words.
 fn split_flag(flag: &[u8]) -> Result<Vec<Vec<u8>>, ConfigError> {
-    let error = |message: &str| ConfigError::new(Origin::CommandLine, message);
-    let line =
-        flag.strip_prefix(b"--").ok_or_else(|| error("only one config file may be given"))?;
-    words::split(line).map_err(|_| error("unbalanced quotes"))
+    words::split(flag.strip_prefix(b"--").unwrap_or(flag))
+        .map_err(|_| ConfigError::new(Origin::CommandLine, "unbalanced quotes"))
 }
 
 /// The directives of a file, with those of the files it includes in their place.

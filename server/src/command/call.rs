@@ -102,6 +102,7 @@ impl Rewrite {
 pub(crate) struct Session<'a> {
     pub(crate) engine: &'a mut Engine,
     pub(crate) id: ClientId,
+    pub(crate) command: &'static super::Command,
     pub(crate) reply: &'a mut Reply,
     pub(crate) nesting: Nesting,
 }

@@ -20,6 +20,11 @@ impl Error {
     pub(crate) const NO_SUCH_KEY: Self = Self::fixed("ERR no such key");
     pub(crate) const NO_SUCH_DB: Self = Self::fixed("ERR DB index is out of range");
     pub(crate) const LOADING: Self = Self::fixed("LOADING Redis is loading the dataset in memory");
+    pub(crate) const OUT_OF_MEMORY: Self =
+        Self::fixed("OOM command not allowed when used memory > 'maxmemory'.");
+    pub(crate) const MASTER_DOWN: Self = Self::fixed(
+        "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
+    );
     pub(crate) const OVERFLOW: Self = Self::fixed("ERR increment or decrement would overflow");
 
     /// An error whose text starts with its code.
@@ -55,6 +60,11 @@ impl Error {
         &self.0
     }
 
+    /// The text without its code.
+    pub(crate) fn message(&self) -> &str {
+        self.0.split_once(' ').map_or("", |(_, message)| message)
+    }
+
     pub(crate) fn code(&self) -> &str {
         self.0.split(' ').next().unwrap_or_default()
     }
@@ -63,6 +73,12 @@ impl Error {
 impl From<std::collections::TryReserveError> for Error {
     fn from(_: std::collections::TryReserveError) -> Self {
         Self::fixed("OOM the system has no memory for a value of that size")
+    }
+}
+
+impl From<picket_lua::Error> for Error {
+    fn from(error: picket_lua::Error) -> Self {
+        Self::coded(error.to_string())
     }
 }
 

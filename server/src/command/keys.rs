@@ -21,6 +21,8 @@ pub(crate) enum Access {
     ReadUpdate,
     /// Changes the value, and returns its contents only if the option `GET` says so.
     UpdateOrGet,
+    /// Returns the value's contents, and changes them only if `SET` or `INCRBY` says so.
+    ReadOrUpdate,
     /// Removes parts of the value.
     Delete,
     /// Removes parts of the value, and returns them.
@@ -39,6 +41,10 @@ impl Access {
         match self {
             Self::UpdateOrGet if args.iter().skip(3).any(|arg| arg.is("get")) => Self::ReadUpdate,
             Self::UpdateOrGet => Self::Overwrite,
+            Self::ReadOrUpdate if args[2..].iter().any(|arg| arg.is("set") || arg.is("incrby")) => {
+                Self::ReadUpdate
+            }
+            Self::ReadOrUpdate => Self::Read,
             settled => settled,
         }
     }
@@ -50,7 +56,7 @@ impl Access {
             Self::Insert => &["RW", "insert"],
             Self::Update => &["RW", "update"],
             Self::ReadUpdate => &["RW", "access", "update"],
-            Self::UpdateOrGet => &["RW", "access", "update", "variable_flags"],
+            Self::UpdateOrGet | Self::ReadOrUpdate => &["RW", "access", "update", "variable_flags"],
             Self::Delete => &["RW", "delete"],
             Self::ReadDelete => &["RW", "access", "delete"],
             Self::Create => &["OW", "insert"],

@@ -3,6 +3,7 @@
 pub(crate) mod args;
 mod call;
 mod error;
+pub(crate) mod grammar;
 pub(crate) mod keys;
 #[cfg(test)]
 mod reference;
@@ -11,7 +12,7 @@ mod table;
 
 pub(crate) use self::call::{Block, Call, Rewrite, Session, deletion};
 pub(crate) use self::error::{Error, Outcome};
-pub(crate) use self::spec::{Family, Flag, Handler, Spec};
+pub(crate) use self::spec::{Family, Flag, Flags, Handler, Spec};
 pub(crate) use self::table::{Command, HELLO_CHANNEL, Names, all};
 
 /// A command's name, then its arguments. Their number was checked against its arity.

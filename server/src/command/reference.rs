@@ -27,7 +27,13 @@ fn the_page_of_commands_is_current() {
             "\n## {title}\n\n| Command | What it does | ACL categories |\n|---|---|---|\n"
         );
         let is_listed = |command: &&super::Command| {
-            matches!(command.handler, Handler::Data(_) | Handler::Server(_))
+            // Subcommands that all say the same share their container's row.
+            let echoes = |parent: &super::Command| parent.children()[0].summary == parent.summary;
+            match command.handler {
+                Handler::Container => echoes(command),
+                Handler::Help => false,
+                Handler::Data(_) | Handler::Server(_) => !command.parent().is_some_and(echoes),
+            }
         };
         for command in
             all().iter().filter(|command| command.family.group == group).filter(is_listed)

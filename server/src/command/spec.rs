@@ -44,6 +44,46 @@ pub(crate) enum Flag {
     Protected,
     /// In the ACL category `@dangerous`, though not administrative.
     Dangerous,
+    /// Runs a script, whose own flags then count too.
+    RunsScript,
+}
+
+/// A set of [`Flag`]s.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Flags(u32);
+
+impl Flags {
+    #[inline]
+    pub(crate) const fn of(mut flags: &[Flag]) -> Self {
+        let mut bits = 0;
+        while let [flag, rest @ ..] = flags {
+            bits |= 1 << *flag as u32;
+            flags = rest;
+        }
+        Self(bits)
+    }
+
+    #[inline]
+    pub(crate) fn has(self, flag: Flag) -> bool {
+        self.has_any(&[flag])
+    }
+
+    #[inline]
+    pub(crate) fn has_any(self, flags: &[Flag]) -> bool {
+        self.0 & Self::of(flags).0 != 0
+    }
+
+    pub(crate) const fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub(crate) fn intersection(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    pub(crate) fn with(self, flag: Flag, is_set: bool) -> Self {
+        Self(self.0 & !(1 << flag as u32) | u32::from(is_set) << flag as u32)
+    }
 }
 
 /// What runs a command.
@@ -66,7 +106,7 @@ pub(crate) struct Spec {
     /// The number of words, the name included. Negative means at least that many.
     pub(crate) arity: i32,
     pub(crate) handler: Handler,
-    pub(super) flags: u32,
+    pub(crate) flags: Flags,
     pub(crate) keys: &'static [KeySpec],
     pub(crate) subcommands: &'static [Self],
     /// ACL categories besides those that follow from the flags and the family.
@@ -121,7 +161,7 @@ impl Spec {
             name,
             arity,
             handler,
-            flags: 0,
+            flags: Flags(0),
             keys: &[],
             subcommands: &[],
             extra_categories: Categories::empty(),
@@ -130,12 +170,8 @@ impl Spec {
         }
     }
 
-    pub(crate) const fn is(mut self, mut flags: &[Flag]) -> Self {
-        while let [flag, rest @ ..] = flags {
-            self.flags |= 1 << *flag as u32;
-            flags = rest;
-        }
-        self
+    pub(crate) const fn is(self, flags: &[Flag]) -> Self {
+        Self { flags: self.flags.union(Flags::of(flags)), ..self }
     }
 
     pub(crate) const fn keys(self, keys: &'static [KeySpec]) -> Self {
@@ -156,7 +192,7 @@ impl Spec {
 
     #[inline]
     pub(crate) fn has(&self, flag: Flag) -> bool {
-        self.flags & 1 << flag as u32 != 0
+        self.flags.has(flag)
     }
 
     #[inline]

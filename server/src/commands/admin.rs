@@ -1,5 +1,7 @@
 //! Saving, stopping and describing the server.
 
+use picket_daemon::{PICKET_VERSION, REDIS_VERSION};
+
 use crate::command::prelude::*;
 use crate::config::ShutdownOptions;
 use crate::engine::{Nesting, Reason};
@@ -13,6 +15,8 @@ pub(super) const FAMILY: Family = Family {
             .doc("[section [section ...]]", "Returns facts and counters."),
         server("time", 1, time).is(&[Loading, Stale, Fast])
             .doc("", "Returns the server's time."),
+        server("lolwut", -1, lolwut).is(&[ReadOnly, Fast])
+            .doc("[VERSION version]", "Returns a small picture, and the server's version."),
         server("save", 1, save).is(&[Admin, NoScript, NoMulti])
             .doc("", "Saves the RDB file, holding up all clients."),
         server("bgsave", -1, bgsave).is(&[Admin, NoScript])
@@ -29,8 +33,15 @@ pub(super) const FAMILY: Family = Family {
 const ALREADY_SAVING: Error = Error::fixed("ERR Background save already in progress");
 
 fn time(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
-    let now = session.engine.clock.wall();
+    let (wall, script) = (session.engine.clock.wall(), session.engine.scripting.running.as_mut());
+    let now = script.map_or(wall, |script| *script.time.get_or_insert(wall));
     session.reply.bulks([Digits::of(now.as_secs()), Digits::of(now.subsec_micros())]);
+    Ok(())
+}
+
+fn lolwut(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
+    let fence = [" /\\ ", "=||=", "=||=", " || "].map(|row| row.repeat(12) + "\n").concat();
+    session.reply.verbatim(format!("{fence}Picket {PICKET_VERSION}, Redis ver. {REDIS_VERSION}\n"));
     Ok(())
 }
 
@@ -91,7 +102,14 @@ fn shutdown(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
         tracing::info!("Shutdown manually aborted.");
         return session.ok();
     }
-    let options = ShutdownOptions::parse(&args[1..]).ok_or(Error::SYNTAX)?;
+    let mut options = ShutdownOptions::parse(&args[1..]).ok_or(Error::SYNTAX)?;
+    if let Some(running) = &session.engine.scripting.running {
+        // The data may hold half of the script.
+        if options.save != Some(false) {
+            return Err(running.busy_error());
+        }
+        options.now = true;
+    }
     session.engine.shut_down(options)?;
     session.engine.start_waiting(session.id, Reason::Shutdown, None);
     Ok(())

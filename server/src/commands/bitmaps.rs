@@ -23,7 +23,7 @@ pub(super) const FAMILY: Family = Family {
             .doc("key bit [start [end [BYTE | BIT]]]", "Finds the first bit that is set, or clear."),
         data("bitop", -4, bitop).is(&[Write, DenyOom]).keys(&[keys::at(2, Access::Overwrite), keys::from(3, Access::Read)])
             .doc("<AND | OR | XOR | NOT> destkey key [key ...]", "Combines strings bit by bit."),
-        data("bitfield", -2, |call, args| super::bitfield::bitfield(call, args, true)).is(&[Write, DenyOom]).keys(&[keys::at(1, Access::ReadUpdate)])
+        data("bitfield", -2, |call, args| super::bitfield::bitfield(call, args, true)).is(&[Write, DenyOom]).keys(&[keys::at(1, Access::ReadOrUpdate)])
             .doc("key [<GET encoding offset | OVERFLOW <WRAP | SAT | FAIL> | SET encoding offset value | INCRBY encoding offset increment> ...]", "Reads and changes integers of any width."),
         data("bitfield_ro", -2, |call, args| super::bitfield::bitfield(call, args, false)).is(&[ReadOnly, Fast]).keys(&[keys::at(1, Access::Read)])
             .doc("key [GET encoding offset [GET encoding offset ...]]", "Reads integers of any width."),

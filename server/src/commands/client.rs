@@ -5,10 +5,11 @@ use std::fmt::Write as _;
 use picket_daemon::net::Endpoint;
 use picket_daemon::pubsub::Kind;
 
+use super::caching;
 use crate::client::{Client, Closing, Peer, Replies};
 use crate::command::Flag;
 use crate::command::prelude::*;
-use crate::engine::{Engine, PauseCause, PauseScope, Reason};
+use crate::engine::{Engine, Interest, PauseCause, PauseScope, Reason};
 
 const OWN: &[Flag] = &[NoScript, Loading, Stale];
 const OTHERS: &[Flag] = &[Admin, NoScript, Loading, Stale];
@@ -33,7 +34,15 @@ pub(super) const FAMILY: Family = Family {
         server("no-touch", 3, |session, args| switch(session, args, |client| &mut client.no_touch)).is(OWN)
             .doc("<ON | OFF>", "Keeps the connection's commands from counting as uses of keys."),
         server("no-evict", 3, |session, args| switch(session, args, |client| &mut client.no_evict)).is(OTHERS)
-            .doc("<ON | OFF>", "Sets a flag that CLIENT LIST shows. Clients are never evicted."),
+            .doc("<ON | OFF>", "Exempts the connection from maxmemory-clients."),
+        server("tracking", -3, caching::tracking).is(OWN)
+            .doc("<ON | OFF> [REDIRECT client-id] [PREFIX prefix [PREFIX prefix ...]] [BCAST] [OPTIN] [OPTOUT] [NOLOOP]", "Has the server say when keys that the client may have cached change."),
+        server("caching", 3, caching::caching).is(OWN)
+            .doc("<YES | NO>", "Says whether the next command's keys are tracked."),
+        server("getredir", 2, caching::getredir).is(OWN)
+            .doc("", "Returns the id of the connection that gets the invalidations."),
+        server("trackinginfo", 2, caching::trackinginfo).is(OWN)
+            .doc("", "Describes the connection's tracking."),
         server("list", -2, list).is(OTHERS)
             .doc("[TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [ID client-id [client-id ...]]", "Describes connections."),
         server("kill", -3, kill).is(OTHERS)
@@ -77,12 +86,17 @@ fn parse_type(word: &[u8]) -> Outcome<&'static str> {
 }
 
 fn flags(engine: &Engine, client: &Client) -> String {
+    let tracker = client.tracker.as_deref();
     let all = [
+        ('O', client.is_monitor),
         ('S', client.peer == Peer::Replica),
         ('M', client.peer == Peer::Master),
         ('P', client.is_subscriber),
         ('x', client.transaction.is_some()),
         ('b', client.waiting.is_some()),
+        ('t', tracker.is_some()),
+        ('R', tracker.is_some_and(|tracker| tracker.is_redirect_broken)),
+        ('B', tracker.is_some_and(|tracker| matches!(tracker.interest, Interest::Prefixes(_)))),
         ('d', engine.watches.is_spoiled(client.id)),
         ('U', matches!(client.socket.remote, Endpoint::Unix(_))),
         ('e', client.no_evict),
@@ -132,7 +146,7 @@ pub(crate) fn describe(engine: &Engine, client: &Client) -> String {
         ("events", &if output > 0 { "rw" } else { "r" }),
         ("cmd", &client.last_command.map_or("NULL", |command| &command.full_name)),
         ("user", &user),
-        ("redir", &-1),
+        ("redir", &caching::redirect_of(client)),
         ("resp", &(client.outbox.protocol() as u8)),
         ("lib-name", &client.library_name),
         ("lib-ver", &client.library_version),

@@ -2,6 +2,7 @@
 
 use picket_daemon::glob;
 
+use crate::command::grammar::{self, Argument, Repeats, Shape};
 use crate::command::keys::{Extent, KeySpec, Start};
 use crate::command::prelude::*;
 use crate::command::{Command, Flag, Names};
@@ -49,7 +50,7 @@ const FLAG_NAMES: [(Flag, &str); 15] = [
 ];
 
 /// The commands that `names` asks for, as `get` or `config|get`, or all if it is empty.
-fn chosen(known: &Names, names: Args<'_>) -> Vec<Option<&'static Command>> {
+pub(super) fn chosen(known: &Names, names: Args<'_>) -> Vec<Option<&'static Command>> {
     if names.is_empty() {
         return known.offered().map(Some).collect();
     }
@@ -192,11 +193,45 @@ fn write_docs(commands: &[&Command], reply: &mut Reply) {
     reply.map(commands.len());
     for command in commands {
         let children: Vec<_> = command.children().iter().collect();
-        reply.field(&command.full_name).map(2 + usize::from(!children.is_empty()));
+        let arguments = grammar::arguments(command.syntax);
+        let extras = usize::from(!children.is_empty()) + usize::from(!arguments.is_empty());
+        reply.field(&command.full_name).map(2 + extras);
         reply.field("summary").bulk(command.summary);
         reply.field("group").bulk(command.family.group);
+        if !arguments.is_empty() {
+            write_arguments(&arguments, reply.field("arguments"));
+        }
         if !children.is_empty() {
             write_docs(&children, reply.field("subcommands"));
+        }
+    }
+}
+
+fn write_arguments(arguments: &[Argument], reply: &mut Reply) {
+    reply.array(arguments.len());
+    for argument in arguments {
+        let (kind, parts) = match &argument.shape {
+            Shape::Token => ("pure-token", &[][..]),
+            Shape::Value(_) => ("string", &[][..]),
+            Shape::Sequence(parts) => ("block", &parts[..]),
+            Shape::Choice(parts) => ("oneof", &parts[..]),
+        };
+        let flags = [
+            argument.is_optional.then_some("optional"),
+            (argument.repeats != Repeats::No).then_some("multiple"),
+            (argument.repeats == Repeats::WithToken).then_some("multiple_token"),
+        ];
+        let flags: Vec<_> = flags.into_iter().flatten().collect();
+        let extras = [argument.token.is_some(), !flags.is_empty(), !parts.is_empty()];
+        reply.map(2 + extras.map(usize::from).iter().sum::<usize>());
+        reply.field("name").bulk(argument.name());
+        reply.field("type").bulk(kind);
+        argument.token.into_iter().for_each(|token| reply.field("token").bulk(token));
+        if !flags.is_empty() {
+            write_words(reply.field("flags"), &flags);
+        }
+        if !parts.is_empty() {
+            write_arguments(parts, reply.field("arguments"));
         }
     }
 }

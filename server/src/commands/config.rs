@@ -6,7 +6,7 @@ use picket_daemon::glob;
 
 use crate::command::Flag;
 use crate::command::prelude::*;
-use crate::config::{Mutability, Setting};
+use crate::config::{Defaults, Mutability, Setting};
 use crate::engine::{Nesting, Stats};
 
 const ADMIN: &[Flag] = &[Admin, NoScript, Loading, Stale];
@@ -20,7 +20,7 @@ pub(super) const FAMILY: Family = Family {
             .doc("parameter [parameter ...]", "Returns the settings that match patterns."),
         server("set", -4, set).is(ADMIN)
             .doc("parameter value [parameter value ...]", "Changes settings, all or none."),
-        server("rewrite", 2, rewrite).is(ADMIN)
+        server("rewrite", 2, |session, _| rewrite(session, Defaults::Omitted)).is(ADMIN)
             .doc("", "Writes the settings to the config file, keeping its comments."),
         server("resetstat", 2, resetstat).is(ADMIN)
             .doc("", "Clears the counters of INFO."),
@@ -32,8 +32,11 @@ fn get(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     let mut found = BTreeMap::new();
     for setting in Setting::all() {
         for name in setting.names() {
-            if args[2..].iter().any(|pattern| glob::matches_ignoring_case(pattern, name.as_bytes()))
-            {
+            let matches = |pattern: &&[u8]| match setting.is_hidden() {
+                true => pattern.is(name),
+                false => glob::matches_ignoring_case(pattern, name.as_bytes()),
+            };
+            if args[2..].iter().any(matches) {
                 found.insert(name, setting.show(&session.engine.config));
             }
         }
@@ -59,10 +62,13 @@ fn set(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
             ))
         })?;
         let outcome = match setting.mutability() {
+            // Tools write back all that they have read.
+            Mutability::Fixed if setting.show(&config) == *value => continue,
             Mutability::Fixed => Err("can't set immutable config".into()),
             Mutability::Protected if !config.enable_protected_configs.includes(is_local) => {
                 Err("can't set protected config".into())
             }
+            Mutability::Protected if engine.is_starting() => return Err(Error::LOADING),
             _ if changed.iter().any(|other| other.name() == setting.name()) => {
                 Err("duplicate parameter".into())
             }
@@ -86,15 +92,17 @@ fn set(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     session.ok()
 }
 
-fn rewrite(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
+pub(super) fn rewrite(session: &mut Session<'_>, defaults: Defaults) -> Outcome {
     let engine = &*session.engine;
     if engine.config_source.file.is_none() {
         return Err(Error::new("The server is running without a config file"));
     }
-    engine.config_source.rewrite(&engine.config, engine.acl.config_lines()).map_err(|error| {
-        tracing::warn!("CONFIG REWRITE failed: {error}");
-        Error::new(format_args!("Rewriting config file: {error}"))
-    })?;
+    engine.config_source.rewrite(&engine.config, engine.acl.config_lines(), defaults).map_err(
+        |error| {
+            tracing::warn!("CONFIG REWRITE failed: {error}");
+            Error::new(format_args!("Rewriting config file: {error}"))
+        },
+    )?;
     tracing::info!("CONFIG REWRITE executed with success.");
     session.ok()
 }

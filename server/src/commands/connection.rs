@@ -130,12 +130,12 @@ fn reset(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
         return Err(Error::new("can only reset normal client connections"));
     }
     session.engine.end_transaction(session.id);
-    session.engine.pubsub.forget(session.id);
+    session.engine.end_subscriptions(session.id);
     set_protocol(session, Protocol::Resp2);
     let user = session.engine.acl.implicit_user();
     let client = session.client();
     (client.db, client.replies, client.user) = (DbIndex(0), Replies::On, user);
-    (client.is_subscriber, client.no_evict, client.no_touch) = (false, false, false);
+    (client.no_evict, client.no_touch) = (false, false);
     client.name.clear();
     session.reply.status("RESET");
     Ok(())

@@ -7,6 +7,8 @@ use picket_store::{Expired, View, rdb};
 use super::digest::Digest;
 use crate::command::Flag;
 use crate::command::prelude::*;
+use crate::config::Defaults;
+use crate::engine::Nesting;
 use crate::persistence::log::{Entrance, Folder, replay};
 
 const DEBUG: &[Flag] = &[Admin, NoScript, Loading, Stale, Protected];
@@ -33,11 +35,21 @@ pub(super) const FAMILY: Family = Family {
         server("populate", -3, populate).is(NOT_LOADING)
             .doc("count [prefix] [size]", "Creates the keys prefix:0 and so on, without replicating them."),
         server("reload", -2, reload).is(NOT_LOADING)
-            .doc("[NOSAVE]", "Saves the RDB file and loads it again."),
+            .doc("[NOSAVE] [NOFLUSH] [MERGE]", "Saves the RDB file and loads it again, with NOFLUSH on top of the data."),
         server("loadaof", 2, loadaof).is(NOT_LOADING).is(&[NoMulti])
             .doc("", "Empties the server and loads the append-only file again."),
         server("set-active-expire", 3, set_active_expire).is(DEBUG)
             .doc("<0 | 1>", "Stops or resumes the search for expired keys."),
+        server("pause-cron", 3, pause_cron).is(DEBUG)
+            .doc("<0 | 1>", "Resumes or stops all background work."),
+        server("protocol", 3, protocol).is(DEBUG)
+            .doc("<STRING | INTEGER | DOUBLE | BIGNUM | NULL | ARRAY | SET | MAP | ATTRIB | PUSH | VERBATIM | TRUE | FALSE>", "Answers with an example of a type of reply."),
+        server("set-disable-deny-scripts", 3, allow_in_scripts).is(DEBUG)
+            .doc("<0 | 1>", "Lets scripts call the administrative commands that change no data."),
+        server("config-rewrite-force-all", 2, |session, _| super::config::rewrite(session, Defaults::Written)).is(DEBUG)
+            .doc("", "Rewrites the config file with every setting, defaults included."),
+        server("segfault", 2, |_, _| std::process::abort()).is(DEBUG)
+            .doc("", "Ends the process as a crash would."),
         server("change-repl-id", 2, change_repl_id).is(DEBUG)
             .doc("", "Takes a new replication id, so that replicas need a full sync."),
         server("replicate", -3, replicate).is(DEBUG)
@@ -82,7 +94,8 @@ fn object(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
         rdb::dump(entry).len() - FRAMING,
         entry.usage().idle_seconds(engine.clock.now),
     );
-    session.reply.status(format!("Value at:0x0 refcount:1 encoding:{encoding} serializedlength:{size} lru:0 lru_seconds_idle:{idle}"));
+    let used_at = (engine.clock.now.seconds() - idle) % (1 << 24);
+    session.reply.status(format!("Value at:0x0 refcount:1 encoding:{encoding} serializedlength:{size} lru:{used_at} lru_seconds_idle:{idle}"));
     Ok(())
 }
 
@@ -108,18 +121,25 @@ fn populate(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
 
 fn reload(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     let engine = &mut *session.engine;
-    match &args[2..] {
-        [] => {
-            engine.cancel_save();
-            engine.save().map_err(Error::new)?;
-        }
-        [option] if option.is("nosave") => {}
-        _ => return Err(Error::new("DEBUG RELOAD only supports the NOSAVE option.")),
+    let has = |option| args[2..].iter().any(|arg| arg.is(option));
+    if !args[2..].iter().all(|arg| ["nosave", "noflush", "merge"].iter().any(|known| arg.is(known)))
+    {
+        return Err(Error::new(
+            "DEBUG RELOAD only supports the MERGE, NOFLUSH and NOSAVE options.",
+        ));
+    }
+    if !has("nosave") {
+        engine.cancel_save();
+        engine.save().map_err(Error::new)?;
     }
     let file = std::fs::File::open(engine.config.rdb_path()).map_err(|error| error.to_string());
-    let loaded = file.and_then(|file| engine.loader(false).run(file));
+    let image = file.and_then(|file| engine.loader(false).run(file));
+    let image = match has("noflush") {
+        true => image.and_then(|image| engine.with_present_data(image, has("merge"))),
+        false => image,
+    };
     engine.install(
-        loaded.map_err(|error| {
+        image.map_err(|error| {
             Error::new(format_args!("Error trying to load the RDB dump: {error}"))
         })?,
     );
@@ -135,6 +155,7 @@ fn loadaof(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
         .map_err(Error::new)?
         .ok_or_else(|| Error::new("there is no append-only file"))?;
     engine.flush_databases(&engine.keyspace.indexes().collect::<Vec<_>>());
+    engine.install_libraries(None);
     replay(Entrance::Inside(engine), &folder, &manifest).map_err(Error::new)?;
     engine.persistence.saved_writes = engine.keyspace.journal().writes();
     session.ok()
@@ -143,6 +164,63 @@ fn loadaof(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
 fn set_active_expire(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     session.engine.housekeeping.expires_actively = args[2].int()? != 0;
     session.ok()
+}
+
+fn allow_in_scripts(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    session.engine.scripting.allows_debug = args[2].int()? != 0;
+    session.ok()
+}
+
+fn pause_cron(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    session.engine.housekeeping.is_paused = args[2].int()? != 0;
+    session.ok()
+}
+
+/// The values are Redis's, which clients' test suites compare with.
+fn protocol(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    let reply = &mut *session.reply;
+    match &*args[2].keyword() {
+        "string" => reply.bulk("Hello World"),
+        "integer" => reply.int(12345),
+        "double" => reply.double_text(b"3.141"),
+        "bignum" if reply.is_resp3() => reply.raw(b"(1234567999999999999999999999999999999\r\n"),
+        "bignum" => reply.bulk("1234567999999999999999999999999999999"),
+        "null" => reply.null(),
+        kind @ ("array" | "set") => {
+            if kind == "set" {
+                reply.set(3)
+            } else {
+                reply.array(3)
+            }
+            (0..3).for_each(|number| reply.int(number));
+        }
+        "map" => {
+            reply.map(3);
+            for number in 0..3 {
+                reply.int(number);
+                reply.bool(number == 1);
+            }
+        }
+        "attrib" => {
+            if reply.is_resp3() {
+                reply.raw(b"|1\r\n");
+                reply.field("key-popularity").array(2);
+                reply.field("key:123").int(90);
+            }
+            reply.bulk("Some real reply following the attribute");
+        }
+        "push" if reply.is_resp3() && session.nesting != Nesting::Script => {
+            reply.bulk("Some real reply following the push reply");
+            let outbox = &mut session.client().outbox;
+            outbox.push(2);
+            outbox.field("server-cpu-usage").int(42);
+        }
+        "push" => return Err(Error::new("RESP2 is not supported by this command")),
+        "verbatim" => reply.verbatim("This is a verbatim\nstring"),
+        kind @ ("true" | "false") => reply.bool(kind == "true"),
+        _ => return Err(Error::new("Wrong protocol type name. See DEBUG HELP.")),
+    }
+    Ok(())
 }
 
 fn change_repl_id(session: &mut Session<'_>, _: Args<'_>) -> Outcome {

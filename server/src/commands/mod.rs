@@ -1,9 +1,11 @@
 //! The commands, a family to a file. Each file declares its commands above their handlers.
 
+mod absent;
 mod acl;
 mod admin;
 mod bitfield;
 mod bitmaps;
+mod caching;
 mod client;
 mod command;
 mod config;
@@ -25,6 +27,7 @@ mod lists;
 mod long_double;
 mod memory;
 mod multi_pop;
+mod observe;
 mod picket;
 mod pubsub;
 mod replication;
@@ -71,7 +74,9 @@ pub(crate) static FAMILIES: &[Family] = &[
     acl::FAMILY,
     command::FAMILY,
     memory::FAMILY,
+    observe::FAMILY,
     debug::FAMILY,
+    absent::FAMILY,
     replication::FAMILY,
     script::FAMILY,
     picket::FAMILY,

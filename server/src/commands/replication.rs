@@ -28,7 +28,7 @@ pub(super) const FAMILY: Family = Family {
             .doc("", "Returns the server's role and offset."),
         server("failover", -1, failover).is(&[Admin, NoScript, Stale])
             .doc("[TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]", "Swaps roles with a replica, losing no write."),
-        server("wait", 3, wait).is(&[NoScript]).also_in(Categories::CONNECTION)
+        server("wait", 3, wait).also_in(Categories::CONNECTION)
             .doc("numreplicas timeout", "Waits until replicas have the connection's writes."),
         server("waitaof", 4, waitaof).is(&[NoScript]).also_in(Categories::CONNECTION)
             .doc("numlocal numreplicas timeout", "Waits until the connection's writes are synced to append-only files."),

@@ -11,11 +11,18 @@ pub(super) const FAMILY: Family = Family {
     group: "generic",
     category: Categories::SET.union(Categories::SORTEDSET).union(Categories::LIST),
     commands: &[
-        data("sort", -2, |call, args| sort(call, args, true)).is(&[Write, DenyOom, Dangerous]).keys(&[keys::at(1, Access::Read), DESTINATION])
+        data("sort", -2, |call, args| sort(call, args, true)).is(&[Write, DenyOom, Dangerous]).keys(&[keys::at(1, Access::Read), PATTERNS, DESTINATION])
             .doc("key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA] [STORE destination]", "Sorts a list, set or sorted set."),
-        data("sort_ro", -2, |call, args| sort(call, args, false)).is(&[ReadOnly, Dangerous]).keys(&[keys::at(1, Access::Read)])
+        data("sort_ro", -2, |call, args| sort(call, args, false)).is(&[ReadOnly, Dangerous]).keys(&[keys::at(1, Access::Read), PATTERNS])
             .doc("key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA]", "SORT without STORE."),
     ],
+};
+
+/// The keys that `BY` and `GET` read depend on the data, so the request names none of them.
+const PATTERNS: KeySpec = KeySpec {
+    start: Start::Index(2),
+    extent: Extent::Custom(|_| Vec::new()),
+    access: Access::Read,
 };
 
 const DESTINATION: KeySpec = KeySpec {

@@ -117,7 +117,8 @@ pub(super) struct SizeOrPercent;
 impl Scalar<Share> for SizeOrPercent {
     fn read(&self, word: &[u8]) -> Parsed<Share> {
         match word.strip_suffix(b"%") {
-            Some(percent) => Integer(0, 100).read(percent).map(Share::Percent),
+            Some(percent) => (Integer(0, 100).read(percent).map(Share::Percent))
+                .map_err(|_| "percentage argument must be less or equal to 100".into()),
             None => Size(0, usize::MAX).read(word).map(Share::Bytes),
         }
     }

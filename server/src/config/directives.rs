@@ -14,7 +14,7 @@ use super::codec::{
 };
 use super::values::{
     Address, Allowed, DisklessLoad, Fsync, Letters, List, MemoryPolicy, Notifications,
-    OnReplayError, OutputLimits, QuorumReads, SaveRule, ShutdownOptions,
+    OnReplayError, OutputLimits, Percentiles, QuorumReads, SaveRule, ShutdownOptions,
 };
 
 const INT: u32 = i32::MAX as u32;
@@ -102,6 +102,28 @@ super::declare! {
     /// The options of the `SHUTDOWN` that SIGTERM causes. With `failover`, a master hands over first.
     "shutdown-on-sigterm" = "default", shutdown_on_sigterm: ShutdownOptions, List, Live;
 
+    // Scripts
+
+    /// The milliseconds of a script after which other clients get `BUSY`, or 0 to keep them waiting.
+    "busy-reply-threshold" | "lua-time-limit" = "5000", busy_threshold: u64, One(Integer(0, LONG as u64)), Live;
+    /// The most memory for the interpreter of scripts, and for that of functions. It is apart from `maxmemory`.
+    "lua-memory-limit" = "1gb", lua_memory_limit: usize, One(Size(MIB, picket_lua::MAX_MEMORY_LIMIT)), Live;
+
+    // Observation
+
+    /// The microseconds from which a command enters the slow log, or a negative number for never.
+    "slowlog-log-slower-than" = "10000", slowlog_threshold: i64, One(Integer(-1, i64::MAX)), Live;
+    /// How many commands the slow log keeps.
+    "slowlog-max-len" = "128", slowlog_max_len: usize, One(Integer(0, LONG)), Live;
+    /// The milliseconds from which `LATENCY` records a delay, or 0 for never.
+    "latency-monitor-threshold" = "0", latency_threshold: u64, One(Integer(0, LONG as u64)), Live;
+    /// Whether each command has a histogram of its durations.
+    "latency-tracking" = "yes", latency_tracking: bool, One(YesNo), Live;
+    /// The percentiles that `INFO latencystats` shows.
+    "latency-tracking-info-percentiles" = "50 99 99.9", latency_percentiles: Percentiles, List, Live;
+    /// The most keys remembered for client-side caching, or 0 for no limit.
+    "tracking-table-max-keys" = "1000000", tracking_max_keys: usize, One(Integer(0, LONG)), Live;
+
     // Keys and memory
 
     /// How many databases there are.
@@ -124,8 +146,10 @@ super::declare! {
     "lfu-log-factor" = "10", lfu_log_factor: u32, One(Integer(0, INT)), Live;
     /// The idle minutes that lower a key's frequency by one.
     "lfu-decay-time" = "1", lfu_decay_time: u32, One(Integer(0, INT)), Live;
-    /// Whether replicas are sent `UNLINK`, not `DEL`, for a key that expires or is evicted. Picket frees large values in the background either way.
+    /// Whether replicas are sent `UNLINK`, not `DEL`, for a key that expires. Picket frees large values in the background either way.
     "lazyfree-lazy-expire" = "no", lazy_expire: bool, One(YesNo), Live;
+    /// The same, for a key that is evicted.
+    "lazyfree-lazy-eviction" = "no", lazy_eviction: bool, One(YesNo), Live;
     /// The same, for a key that `SPOP` empties or `RESTORE` replaces with nothing.
     "lazyfree-lazy-server-del" = "no", lazy_server_del: bool, One(YesNo), Live;
     /// Whether a plain `FLUSHALL` or `FLUSHDB` answers before the memory is free.

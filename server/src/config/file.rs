@@ -71,9 +71,22 @@ fn unknown(directive: &Directive) -> ConfigError {
     directive.unknown(names.chain(["include", "rename-command", "user"]))
 }
 
+/// What a rewrite does with a setting that has its default, and that the file does not mention.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Defaults {
+    Omitted,
+    Written,
+}
+
 impl Source {
     /// Brings the config file up to date with `config`, and with the lines that define users.
-    pub(crate) fn rewrite(&self, config: &Config, users: Vec<String>) -> io::Result<()> {
+    pub(crate) fn rewrite(
+        &self,
+        config: &Config,
+        users: Vec<String>,
+        defaults: Defaults,
+    ) -> io::Result<()> {
+        let writes_all = defaults == Defaults::Written;
         let path = self.file.as_deref().ok_or(io::ErrorKind::NotFound)?;
         let setting_of = |words: &[Word]| match Setting::find(&words[0]) {
             Some(setting) => setting.name().to_owned(),
@@ -85,7 +98,7 @@ impl Source {
             let is_included = self.included.contains(name);
             // The default directory is wherever the server is started, so it is always written.
             let is_default = lines == setting.lines(&defaults) && name != "dir";
-            if is_default && !is_included && !rewrite.mentions(name) {
+            if is_default && !writes_all && !is_included && !rewrite.mentions(name) {
                 continue;
             }
             match name {

@@ -36,20 +36,6 @@ const GROUPS: &[(Stance, &str, &[&str])] = &[
     ),
     (
         Stance::Inert,
-        "Picket does not have this feature",
-        &[
-            "slowlog-log-slower-than=10000",
-            "slowlog-max-len=128",
-            "latency-monitor-threshold=0",
-            "latency-tracking=yes",
-            "latency-tracking-info-percentiles=50 99 99.9",
-            "lua-time-limit=5000",
-            "busy-reply-threshold=5000",
-            "tracking-table-max-keys=1000000",
-        ],
-    ),
-    (
-        Stance::Inert,
         "Picket has no cluster mode",
         &[
             "cluster-config-file=nodes.conf",
@@ -77,12 +63,7 @@ const GROUPS: &[(Stance, &str, &[&str])] = &[
     (
         Stance::Inert,
         "large values are always freed in the background",
-        &[
-            "lazyfree-lazy-eviction=no",
-            "lazyfree-lazy-user-del=no",
-            "replica-lazy-flush=no",
-            "slave-lazy-flush=no",
-        ],
+        &["lazyfree-lazy-user-del=no", "replica-lazy-flush=no", "slave-lazy-flush=no"],
     ),
     (
         Stance::Inert,

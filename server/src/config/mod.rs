@@ -15,7 +15,7 @@ use picket_daemon::tls::{Tls, TlsSettings};
 use self::codec::{Codec, Parsed, Word};
 pub(crate) use self::directives::Config;
 use self::directives::DIRECTIVES;
-pub(crate) use self::file::Source;
+pub(crate) use self::file::{Defaults, Source};
 use self::foreign::{Foreign, Stance};
 pub(crate) use self::values::*;
 
@@ -135,6 +135,17 @@ impl Setting {
             Self::Own(directive) => directive.mutability,
             Self::Tls(_) | Self::Foreign(_) => Mutability::Live,
         }
+    }
+
+    /// Whether it is for tests, so that only its full name finds it.
+    pub(crate) fn is_hidden(&self) -> bool {
+        matches!(self.name(), "key-load-delay" | "rdb-key-save-delay")
+    }
+
+    /// Whether its value is a password, or the name that goes with one.
+    pub(crate) fn is_secret(&self) -> bool {
+        let name = self.name();
+        name.ends_with("pass") || matches!(name, "masterauth" | "masteruser")
     }
 
     /// Why setting this changes nothing, if that is so.

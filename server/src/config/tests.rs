@@ -73,7 +73,7 @@ fn a_rewritten_file_gives_the_same_settings_despite_its_includes() {
     {
         Setting::find(name.as_bytes()).unwrap().set(&mut config, &[value.into()]).unwrap();
     }
-    source.rewrite(&config, Vec::new()).unwrap();
+    source.rewrite(&config, Vec::new(), Defaults::Omitted).unwrap();
     let (reloaded, _) = load(&main).unwrap();
     for setting in Setting::all() {
         assert_eq!(setting.show(&reloaded), setting.show(&config), "{}", setting.name());

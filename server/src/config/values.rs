@@ -49,6 +49,29 @@ impl Codec<Vec<SaveRule>> for List {
     }
 }
 
+/// Numbers from 0 to 100.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Percentiles(pub(crate) Vec<f64>);
+
+impl Codec<Percentiles> for List {
+    const IS_LIST: bool = true;
+
+    fn parse(&self, words: &[Word], _: &Percentiles) -> Parsed<Percentiles> {
+        let number = |word: &Word| match picket_resp::number::parse_f64(word) {
+            Some(number @ 0.0..=100.0) => Ok(number),
+            Some(_) => {
+                Err("latency-tracking-info-percentiles parameters should sit between 0.0 and 100.0")
+            }
+            None => Err("Invalid latency-tracking-info-percentiles parameters"),
+        };
+        Ok(Percentiles(words.iter().map(number).collect::<Result<_, _>>()?))
+    }
+
+    fn lines(&self, percentiles: &Percentiles) -> Vec<Vec<Word>> {
+        vec![percentiles.0.iter().map(word).collect()]
+    }
+}
+
 /// Where a replica's master listens.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Address {

@@ -160,12 +160,16 @@ impl Engine {
             return self.durability.member.replay(Some(roster));
         }
         self.stage(None, &[b"PING", roster.to_string().as_bytes()]);
-        self.adopt_roster(Some(roster));
+        self.hold_roster(Some(roster));
     }
 
-    /// The roster that goes with a snapshot from the master, or that its stream has just brought.
+    /// Takes the roster that goes with a snapshot from the master.
     pub(crate) fn adopt_roster(&mut self, roster: Option<Roster>) {
-        match roster.map(|roster| self.as_held(roster)) {
+        self.hold_roster(roster.map(|roster| self.as_held(roster)));
+    }
+
+    fn hold_roster(&mut self, roster: Option<Roster>) {
+        match roster {
             Some(roster) => {
                 if roster.electorate.is_none() && self.durability.member.has_voters() {
                     self.resign();
@@ -218,7 +222,7 @@ impl Engine {
             });
         }
         if old.is_quorum != self.config.is_quorum {
-            self.durability.confirmation = confirm::Confirmation::new(self.clock.instant);
+            self.forget_confirmation();
         }
         if old.may_vote() != self.config.may_vote() {
             self.relink();
@@ -254,11 +258,6 @@ impl Engine {
         vote
     }
 
-    fn has_new_vote(&mut self) -> bool {
-        let last = self.durability.last_vouched;
-        self.vote().is_some_and(|vote| Some(vote) != last)
-    }
-
     /// After each batch: a replica votes at once, and a master counts its own vote.
     #[inline]
     pub(crate) fn cast_vote(&mut self) {
@@ -270,8 +269,11 @@ impl Engine {
                 self.durability.last_vouched = Some(offset);
                 self.count_vote(self.durability.member.identity().node, offset);
             }
-        } else if self.master_client().is_some() && self.has_new_vote() {
-            self.send_acknowledgement();
+        } else if self.master_client().is_some() {
+            let (last, vote) = (self.durability.last_vouched, self.vote());
+            if vote.is_some() && vote != last {
+                self.acknowledge_with(vote);
+            }
         }
     }
 

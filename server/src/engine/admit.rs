@@ -6,10 +6,8 @@ use picket_resp::Reply;
 use super::{Engine, Reason};
 use crate::client::{ClientId, Closing, Peer};
 use crate::command::args::Arg;
-use crate::command::{Args, Command, Error, Flag, Outcome};
+use crate::command::{Args, Command, Error, Flag, Flags, Outcome};
 
-const OUT_OF_MEMORY: Error =
-    Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
 const NO_REPLICAS: Error = Error::fixed("NOREPLICAS Not enough good replicas to write.");
 const NO_MAJORITY: Error = Error::fixed(
     "NOREPLICAS Not enough voters to confirm anything. See picket_waiting_for in INFO.",
@@ -19,9 +17,6 @@ const STANDING_BY: Error = Error::fixed(
 );
 const READ_ONLY: Error = Error::fixed("READONLY You can't write against a read only replica.");
 
-const MASTER_DOWN: Error = Error::fixed(
-    "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
-);
 const DEBUG_DISABLED: Error = Error::fixed(
     "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can \
      run it from a local connection, otherwise you need to set this option in the configuration \
@@ -36,21 +31,20 @@ pub(super) enum Verdict {
     Postponed,
 }
 
-/// What a request amounts to: its command or, for `EXEC`, all that were queued.
+/// The flags of what a request amounts to: its command or, for `EXEC`, all that were queued.
 #[derive(Clone, Copy)]
-struct Demands<'a> {
-    command: &'static Command,
-    queued: &'a [(&'static Command, Vec<Vec<u8>>)],
+pub(crate) struct Demands {
+    of_any: Flags,
+    of_all: Flags,
 }
 
-impl Demands<'_> {
+impl Demands {
     #[inline]
-    fn any(self, flag: Flag) -> bool {
-        self.command.has(flag) || self.queued.iter().any(|(command, _)| command.has(flag))
-    }
-
-    fn all(self, flag: Flag) -> bool {
-        self.command.has(flag) && self.queued.iter().all(|(command, _)| command.has(flag))
+    fn and(self, other: Option<Self>) -> Self {
+        other.map_or(self, |other| Self {
+            of_any: self.of_any.union(other.of_any),
+            of_all: self.of_all.intersection(other.of_all),
+        })
     }
 }
 
@@ -64,21 +58,22 @@ impl Engine {
         };
         let command = resolved.as_ref().ok().copied();
         self.clients[id].last_command = command;
-        let command =
-            match resolved.and_then(|command| self.check(id, command, args).map(|()| command)) {
-                Ok(command) => command,
+        let (command, demands) =
+            match resolved.and_then(|command| Ok((command, self.check(id, command, args)?))) {
+                Ok(admitted) => admitted,
                 Err(error) => {
                     self.refuse(id, command, args, error, reply);
                     return Verdict::Answered;
                 }
             };
-        if let Some(until) = self.paused_until(id, command) {
+        if let Some(until) = self.paused_until(id, demands) {
             self.start_waiting(id, Reason::Paused, until);
             return Verdict::Postponed;
         }
         match &mut self.clients[id].transaction {
             Some(transaction) if !command.has(Flag::Immediate) => {
                 if !transaction.has_failed {
+                    transaction.demands = Some(demands.and(transaction.demands));
                     transaction.bytes +=
                         args.iter().map(|arg| arg.len() + size_of::<Vec<u8>>()).sum::<usize>();
                     transaction
@@ -93,19 +88,24 @@ impl Engine {
     }
 
     #[inline]
-    fn demands(&self, id: ClientId, command: &'static Command) -> Demands<'_> {
+    fn demands(&self, id: ClientId, command: &Command, args: Args<'_>) -> Demands {
+        let flags = match command.has(Flag::RunsScript) {
+            true => self.script_flags(command, args),
+            false => command.flags,
+        };
         let transaction = self.clients[id].transaction.as_ref().filter(|_| command.name == "exec");
-        Demands { command, queued: transaction.map_or(&[], |transaction| &transaction.queue) }
+        Demands { of_any: flags, of_all: flags }.and(transaction.and_then(|queued| queued.demands))
     }
 
     #[inline]
-    fn check(&mut self, id: ClientId, command: &'static Command, args: Args<'_>) -> Outcome {
+    fn check(&mut self, id: ClientId, command: &Command, args: Args<'_>) -> Outcome<Demands> {
         if !command.accepts(args.len()) {
             return Err(Error::arity(&command.full_name));
         }
-        let client = &self.clients[id];
+        let (client, demands) = (&self.clients[id], self.demands(id, command, args));
+        let Demands { of_any, of_all } = demands;
         if client.peer.replays() {
-            return Ok(());
+            return Ok(demands);
         }
         if command.has(Flag::Protected)
             && !self.config.enable_debug_command.includes(client.socket.remote.is_local())
@@ -119,12 +119,17 @@ impl Engine {
         }
         let context = if is_queued { Context::Transaction } else { Context::TopLevel };
         self.check_access(id, command, args, context)?;
-        // Queueing takes memory too, whatever is queued.
-        if !self.make_room() && (is_queued || self.demands(id, command).any(Flag::DenyOom)) {
-            return Err(OUT_OF_MEMORY);
+        match &self.scripting.running {
+            Some(running) if !command.has(Flag::AllowBusy) => return Err(running.busy_error()),
+            Some(_) => {}
+            None => self.is_out_of_memory = !self.make_room(),
         }
-        let (client, demands) = (&self.clients[id], self.demands(id, command));
-        if demands.any(Flag::Write) {
+        // Queueing takes memory too, whatever is queued.
+        if self.is_out_of_memory && (is_queued || of_any.has(Flag::DenyOom)) {
+            return Err(Error::OUT_OF_MEMORY);
+        }
+        let client = &self.clients[id];
+        if of_any.has(Flag::Write) {
             self.check_writable()?;
         } else if self.persistence.has_trouble() && command.name == "ping" {
             // So that whatever watches the server sees that it cannot take writes.
@@ -139,28 +144,25 @@ impl Engine {
         }
         if self.is_stalled()
             && (command.concerns_data(args)
-                || demands.any(Flag::Write)
-                || demands.any(Flag::ReadOnly))
+                || of_any.has_any(&[Flag::Write, Flag::ReadOnly, Flag::RunsScript]))
         {
             return Err(NO_MAJORITY);
         }
-        if self.standby().is_some() && demands.any(Flag::ReadOnly) {
+        if self.standby().is_some() && of_any.has_any(&[Flag::ReadOnly, Flag::RunsScript]) {
             return Err(STANDING_BY);
         }
-        if self.refuses_stale_reads() && !demands.all(Flag::Stale) {
-            return Err(MASTER_DOWN);
+        if self.refuses_stale_reads() && !of_all.has(Flag::Stale) {
+            return Err(Error::MASTER_DOWN);
         }
-        if self.persistence.is_unavailable() && !demands.all(Flag::Loading) {
+        if self.persistence.is_unavailable() && !of_all.has(Flag::Loading) {
             return Err(Error::LOADING);
         }
-        if client.peer == Peer::Replica
-            && [Flag::Write, Flag::ReadOnly, Flag::MayReplicate]
-                .iter()
-                .any(|&flag| demands.any(flag))
+        if (client.peer == Peer::Replica || client.is_monitor)
+            && of_any.has_any(&[Flag::Write, Flag::ReadOnly, Flag::MayReplicate, Flag::RunsScript])
         {
             return Err(Error::new("Replica can't interact with the keyspace"));
         }
-        Ok(())
+        Ok(demands)
     }
 
     /// Whether a client's write can be taken now.
@@ -182,19 +184,12 @@ impl Engine {
 
     /// If the command must wait for a pause to end, when that will be, if it is known.
     #[inline]
-    fn paused_until(
-        &self,
-        id: ClientId,
-        command: &'static Command,
-    ) -> Option<Option<std::time::Instant>> {
+    fn paused_until(&self, id: ClientId, demands: Demands) -> Option<Option<std::time::Instant>> {
         if self.pauses.is_empty() || matches!(self.clients[id].peer, Peer::Replica | Peer::Log) {
             return None;
         }
-        let demands = self.demands(id, command);
-        self.pauses.holding(
-            demands.any(Flag::Write) || demands.any(Flag::MayReplicate),
-            self.clock.instant,
-        )
+        self.pauses
+            .holding(demands.of_any.has_any(&[Flag::Write, Flag::MayReplicate]), self.clock.instant)
     }
 
     #[cold]

@@ -149,7 +149,8 @@ impl Engine {
         let possible = if wait.command.has(Flag::Write) { self.check_writable() } else { Ok(()) };
         if let Err(error) = allowed.and(possible) {
             self.stats.commands[wait.command.id].rejected += 1;
-            return self.interrupt(id, &error);
+            self.stop_waiting(id);
+            return self.reply_later(id, |engine, reply| engine.write_error(&error, reply));
         }
         let is_still_blocked = self.reply_later(id, |engine, reply| {
             engine.execute(id, wait.command, &args, None, reply, Nesting::Retry)

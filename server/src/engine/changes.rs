@@ -1,7 +1,7 @@
-//! Telling those who care that keys changed: watchers, blocked clients and subscribers.
+//! Telling those who care that keys changed: watchers, caches, blocked clients and subscribers.
 
 use picket_daemon::pubsub::Message;
-use picket_store::{Change, DbIndex};
+use picket_store::{Change, Class, DbIndex};
 
 use super::Engine;
 use crate::client::ClientId;
@@ -11,12 +11,15 @@ impl Engine {
     #[inline]
     pub(super) fn observe_keyspace(&mut self) {
         let is_notifying = !self.config.notifications.is_off() && !self.pubsub.is_empty();
-        self.keyspace.journal().observed =
-            is_notifying || !self.watches.is_empty() || !self.blocked.is_empty();
+        self.keyspace.journal().observed = is_notifying
+            || !self.watches.is_empty()
+            || !self.blocked.is_empty()
+            || !self.tracking.is_empty();
     }
 
+    /// Acts on the journal's events, which `writer`'s command caused, if any did.
     #[inline]
-    pub(super) fn publish_changes(&mut self) {
+    pub(super) fn publish_changes(&mut self, writer: Option<ClientId>) {
         if self.keyspace.journal().is_empty() {
             return;
         }
@@ -25,6 +28,8 @@ impl Engine {
             if change.event.is_change() {
                 self.watches.touch(change.db, change.key);
                 self.blocked.touch(change.db, change.key);
+                let is_asked = !matches!(change.event.class, Class::Expired | Class::Evicted);
+                self.invalidate(change.key, writer.filter(|_| is_asked));
             }
             self.notify(change);
         }
@@ -46,6 +51,7 @@ impl Engine {
             self.watches.touch_present(db, &self.keyspace, view);
             self.blocked.touch_all(db);
         }
+        self.invalidate_all();
     }
 
     pub(crate) fn flush_databases(&mut self, dbs: &[DbIndex]) {

@@ -63,8 +63,17 @@ impl Engine {
         }
         self.stop_waiting(id);
         self.watches.forget(id);
-        self.pubsub.forget(id);
+        self.end_subscriptions(id);
         self.clients.unlist(id);
+    }
+
+    /// Stops all that is sent to a client unasked: messages, invalidations and `MONITOR`'s feed.
+    pub(crate) fn end_subscriptions(&mut self, id: ClientId) {
+        self.pubsub.forget(id);
+        self.stop_tracking(id);
+        self.observers.monitors.retain(|&monitor| monitor != id);
+        let client = &mut self.clients[id];
+        (client.is_subscriber, client.is_monitor) = (false, false);
     }
 
     /// Called by a connection as it ends.
@@ -116,14 +125,18 @@ impl Engine {
         if limit == 0 {
             return;
         }
+        self.recount(id, unsent);
+        if self.client_memory > limit.max(MIN_CLIENT_MEMORY) {
+            self.evict_clients(id, limit.max(MIN_CLIENT_MEMORY));
+        }
+    }
+
+    fn recount(&mut self, id: ClientId, unsent: usize) {
         let client = &mut self.clients[id];
         let is_exempt = client.no_evict || client.peer != Peer::Normal || client.closing.is_some();
         let memory = if is_exempt { 0 } else { client.buffer_memory(unsent) };
         self.client_memory =
             self.client_memory + memory - std::mem::replace(&mut client.counted_memory, memory);
-        if self.client_memory > limit.max(MIN_CLIENT_MEMORY) {
-            self.evict_clients(id, limit.max(MIN_CLIENT_MEMORY));
-        }
     }
 
     #[cold]
@@ -131,13 +144,10 @@ impl Engine {
         // Output drains without a turn, so the others' figures may be too high.
         let mut largest = Vec::new();
         for id in self.clients.select(|client| client.counted_memory > 0) {
-            let client = &mut self.clients[id];
             if id != current {
-                let memory = client.buffer_memory(client.unsent());
-                self.client_memory = self.client_memory + memory
-                    - std::mem::replace(&mut client.counted_memory, memory);
+                self.recount(id, self.clients[id].unsent());
             }
-            largest.push((client.counted_memory, id));
+            largest.push((self.clients[id].counted_memory, id));
         }
         largest.sort_unstable_by_key(|&(memory, _)| memory);
         while self.client_memory > limit
@@ -160,7 +170,7 @@ impl Engine {
             Some(self.config.timeout).filter(|&s| s > 0 && !self.is_paused(PauseScope::Writes));
         for id in self.clients.select(|client| client.peer == Peer::Normal) {
             let client = &self.clients[id];
-            let is_exempt = client.is_subscriber || client.waiting.is_some();
+            let is_exempt = client.is_subscriber || client.is_monitor || client.waiting.is_some();
             if !is_exempt
                 && timeout.is_some_and(|seconds| self.clock.exceeds(client.last_active, seconds))
             {

@@ -1,8 +1,12 @@
 //! What commands did, encoded once, in the form in which it is replayed.
 
+use std::borrow::Cow;
+use std::ops::Range;
+
+use picket_lua::Targets;
 use picket_resp::number::Digits;
 use picket_resp::write_command;
-use picket_store::DbIndex;
+use picket_store::{Cause, DbIndex};
 
 use super::Engine;
 use crate::client::ClientId;
@@ -13,7 +17,6 @@ const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 const KEPT_CAPACITY: usize = 64 * 1024;
 
 /// The effects of the command, transaction or script now running.
-#[derive(Default)]
 pub(crate) struct Effects {
     bytes: Vec<u8>,
     commands: usize,
@@ -25,25 +28,73 @@ pub(crate) struct Effects {
     selected_before: Option<DbIndex>,
     /// How many of the commands are messages, which replicas need and the log does not.
     messages: usize,
+    /// Who must not get the command that a script is calling.
+    pub(crate) withheld_from: Targets,
+    /// The parts of `bytes` that somebody must not get.
+    withheld: Vec<(Range<usize>, Targets)>,
 }
 
 impl Effects {
+    pub(super) fn new() -> Self {
+        Self {
+            bytes: Vec::new(),
+            commands: 0,
+            has_writes: false,
+            selected: None,
+            selected_before: None,
+            messages: 0,
+            withheld_from: Targets::empty(),
+            withheld: Vec::new(),
+        }
+    }
     /// Adds a command. Its original bytes, if it has any, save encoding it again.
     #[inline]
     pub(super) fn stage(&mut self, db: Option<DbIndex>, args: Args<'_>, wire: Option<&[u8]>) {
-        self.begin(db, 1);
-        self.has_writes = true;
-        match wire {
-            Some(wire) => self.bytes.extend_from_slice(wire),
-            None => write_command(&mut self.bytes, args),
-        }
+        self.stage_writes(db, 1, |bytes| match wire {
+            Some(wire) => bytes.extend_from_slice(wire),
+            None => write_command(bytes, args),
+        });
     }
 
     pub(super) fn stage_rewrite(&mut self, db: DbIndex, rewrite: &mut Rewrite) {
-        self.begin(Some(db), std::mem::take(&mut rewrite.commands));
-        self.has_writes = true;
-        self.bytes.append(&mut rewrite.bytes);
+        let commands = std::mem::take(&mut rewrite.commands);
+        self.stage_writes(Some(db), commands, |bytes| bytes.extend_from_slice(&rewrite.bytes));
+        rewrite.bytes.clear();
         rewrite.bytes.shrink_to(KEPT_CAPACITY);
+    }
+
+    #[inline]
+    fn stage_writes(
+        &mut self,
+        db: Option<DbIndex>,
+        count: usize,
+        write: impl FnOnce(&mut Vec<u8>),
+    ) {
+        if self.withheld_from.is_all() {
+            return;
+        }
+        self.begin(db, count);
+        self.has_writes = true;
+        let start = self.bytes.len();
+        write(&mut self.bytes);
+        if !self.withheld_from.is_empty() {
+            self.withheld.push((start..self.bytes.len(), self.withheld_from));
+        }
+    }
+
+    /// What is staged, without the parts that are withheld from `target`.
+    #[inline]
+    fn for_target(&self, target: Targets) -> Cow<'_, [u8]> {
+        if self.withheld.is_empty() {
+            return Cow::Borrowed(&self.bytes);
+        }
+        let (mut kept, mut next) = (Vec::new(), 0);
+        for (part, _) in self.withheld.iter().filter(|(_, from)| from.contains(target)) {
+            kept.extend_from_slice(&self.bytes[next..part.start]);
+            next = part.end;
+        }
+        kept.extend_from_slice(&self.bytes[next..]);
+        kept.into()
     }
 
     #[inline]
@@ -74,7 +125,8 @@ impl Engine {
 
     /// Stages a command that changes no data.
     pub(crate) fn stage_message(&mut self, db: DbIndex, args: Args<'_>) {
-        if self.streams_effects() && self.records_effects() {
+        if self.streams_effects() && self.records_effects() && !self.effects.withheld_from.is_all()
+        {
             self.stage(Some(db), args);
             self.effects.messages += 1;
         }
@@ -96,9 +148,12 @@ impl Engine {
         }
         let removals = std::mem::take(&mut self.keyspace.journal().removals);
         for removal in removals.iter().filter(|_| self.records_effects()).collect::<Vec<_>>() {
-            let name: &[u8] =
-                if removal.fields.is_empty() { deletion(self.config.lazy_expire) } else { b"HDEL" };
-            let fields = removal.fields.iter().map(Vec::as_slice);
+            let (name, fields): (&[u8], &[_]) = match &removal.cause {
+                Cause::Expired => (deletion(self.config.lazy_expire), &[]),
+                Cause::Evicted => (deletion(self.config.lazy_eviction), &[]),
+                Cause::FieldsExpired(fields) => (b"HDEL", fields),
+            };
+            let fields = fields.iter().map(Vec::as_slice);
             let args: Vec<&[u8]> = [name, &removal.key].into_iter().chain(fields).collect();
             self.effects.begin(Some(removal.db), 1);
             write_command(&mut self.effects.bytes, &args);
@@ -112,16 +167,20 @@ impl Engine {
         if self.effects.commands == 0 {
             return;
         }
-        let Effects { mut bytes, commands, has_writes, selected, selected_before, messages } =
-            std::mem::take(&mut self.effects);
-        let parts: &[&[u8]] =
-            if commands > 1 && has_writes { &[MULTI, &bytes, EXEC] } else { &[&bytes] };
+        let effects = std::mem::replace(&mut self.effects, Effects::new());
+        let is_transaction = effects.commands > 1 && effects.has_writes;
+        let [open, close] = if is_transaction { [MULTI, EXEC] } else { [&[][..]; 2] };
         if self.streams_effects() {
-            parts.iter().for_each(|part| self.replication.backlog.append(part));
+            let parts = [open, &effects.for_target(Targets::REPLICAS), close];
+            let parts = parts.iter().filter(|part| !part.is_empty());
+            parts.for_each(|part| self.replication.backlog.append(part));
         }
-        if messages < commands {
-            self.append_to_log(parts, selected_before, selected);
+        if effects.messages < effects.commands && self.is_logging() {
+            let parts = [open, &effects.for_target(Targets::AOF), close];
+            let selection = (effects.selected_before, effects.selected);
+            self.append_to_log(&parts, selection, effects.withheld.is_empty());
         }
+        let Effects { mut bytes, selected, .. } = effects;
         bytes.clear();
         bytes.shrink_to(KEPT_CAPACITY);
         (self.effects.bytes, self.effects.selected) = (bytes, selected);

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use picket_store::{Eviction, Victims};
+
 use super::{Engine, PauseScope};
 use crate::client::Peer;
 use crate::memory;
@@ -90,6 +92,7 @@ impl Engine {
         let is_exempt = (self.replication.upstream.is_some()
             && self.config.replica_ignore_maxmemory)
             || self.persistence.loading.is_some()
+            || self.scripting.running.is_some()
             || self.is_paused(PauseScope::Writes);
         if is_exempt || !self.is_over_maxmemory() {
             return Room::Enough;
@@ -97,6 +100,13 @@ impl Engine {
         let Some((victims, order)) = self.config.maxmemory_policy.eviction() else {
             return Room::None;
         };
+        let started = self.clock.instant;
+        let room = self.evict_for_a_while(victims, order);
+        self.note_spike("eviction-cycle", self.clock.since(started));
+        room
+    }
+
+    fn evict_for_a_while(&mut self, victims: Victims, order: Eviction) -> Room {
         let deadline = self.clock.after(eviction_time(self.config.eviction_tenacity));
         self.observe_keyspace();
         for count in 1.. {
@@ -107,7 +117,7 @@ impl Engine {
             if !self.keyspace.evict(victims, order, self.config.maxmemory_samples, self.clock.now) {
                 return Room::None;
             }
-            self.publish_changes();
+            self.publish_changes(None);
             self.commit(None);
             self.reclaimer.take(self.keyspace.take_garbage());
             if !self.is_over_maxmemory() {

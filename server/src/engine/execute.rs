@@ -16,6 +16,7 @@ pub(crate) enum Nesting {
     /// It is being run again, for a client that stays blocked unless it succeeds.
     Retry,
     Transaction,
+    Script,
 }
 
 impl Engine {
@@ -39,27 +40,44 @@ impl Engine {
         let outcome = match command.handler {
             Handler::Data(run) => self.run_on_data(id, command, run, (args, wire), reply, nesting),
             Handler::Server(run) => {
-                run(&mut Session { engine: self, id, reply, nesting }, args).map(|()| None)
+                run(&mut Session { engine: self, id, command, reply, nesting }, args).map(|()| None)
             }
             Handler::Help | Handler::Container => {
                 crate::commands::write_help(command.parent().unwrap_or(command), reply);
                 Ok(None)
             }
         };
-        self.publish_changes();
+        self.publish_changes(Some(id));
         let is_blocked = matches!(outcome, Ok(Some(_)));
         let has_failed = outcome.is_err();
         match outcome {
             Ok(None) => {}
             Ok(Some(_)) if nesting == Nesting::Retry => {}
             Ok(Some(block)) => self.block_on_keys(id, command, block),
+            // A script may expect the error, even one that is being replayed.
+            Err(error) if nesting == Nesting::Script => {
+                reply.rewind(mark);
+                self.write_error(&error, reply);
+            }
             Err(error) => {
                 reply.rewind(mark);
                 self.fail(id, args, &error, reply);
             }
         }
         let elapsed = self.clock.lap() - started;
-        self.stats.count_command(command, elapsed, nesting != Nesting::Retry, has_failed);
+        if nesting != Nesting::Retry && !command.has(Flag::SkipMonitor) {
+            self.feed_monitors(id, command, args, nesting);
+        }
+        if !is_blocked {
+            self.stats.count_command(command, elapsed, has_failed);
+            self.remember_reads(id, command, args);
+            if self.config.latency_tracking {
+                self.stats.commands[command.id].record(elapsed);
+            }
+            if self.clients[id].peer != Peer::Log {
+                self.note_duration(id, command, args, elapsed);
+            }
+        }
         is_blocked
     }
 

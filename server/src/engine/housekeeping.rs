@@ -19,6 +19,8 @@ pub(crate) struct Schedule {
     last_second: Instant,
     /// `DEBUG SET-ACTIVE-EXPIRE`.
     pub(crate) expires_actively: bool,
+    /// `DEBUG PAUSE-CRON`.
+    pub(crate) is_paused: bool,
     /// The keys that clients of a writable replica gave an expiry. Its master will never delete them.
     pub(crate) local_expiries: BTreeSet<(UnixMillis, DbIndex, Vec<u8>)>,
 }
@@ -29,6 +31,7 @@ impl Schedule {
             last_tick: now,
             last_second: now,
             expires_actively: true,
+            is_paused: false,
             local_expiries: BTreeSet::new(),
         }
     }
@@ -48,6 +51,9 @@ impl Engine {
     pub(crate) fn keep_house(&mut self) -> Duration {
         let (now, period) =
             (self.clock.instant, Duration::from_secs(1) / self.config.hz.clamp(1, 500));
+        if self.housekeeping.is_paused {
+            return period;
+        }
         if self.clock.since(self.housekeeping.last_tick) >= period {
             self.housekeeping.last_tick = now;
             self.pauses.forget_ended(now);
@@ -89,7 +95,7 @@ impl Engine {
                 self.keyspace.db(db, View::internal(now, Expired::Remove)).key(&key);
             }
         }
-        self.publish_changes();
+        self.publish_changes(None);
         self.commit(None);
     }
 
@@ -107,13 +113,14 @@ impl Engine {
         let has_time_run_out = loop {
             let sweep = self.keyspace.sweep(self.clock.now);
             (read, expired) = (read + sweep.read, expired + sweep.expired);
-            self.publish_changes();
+            self.publish_changes(None);
             self.commit(None);
             let is_late = self.clock.lap() - started > EXPIRY_SLICE * (3 + effort) / 4;
             if sweep.wrapped || is_late {
                 break !sweep.wrapped;
             }
         };
+        self.note_spike("expire-cycle", self.clock.since(started));
         self.stats.expiry_time += self.clock.since(started);
         self.stats.expiry_slices_exhausted += u64::from(has_time_run_out);
         self.stats.stale_share +=

@@ -18,12 +18,13 @@ mod pause;
 mod reclaim;
 mod reconfigure;
 mod serve;
+mod shared;
 mod shutdown;
 mod stats;
+mod tracking;
 mod waiting;
 mod watch;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Instant;
 
 use picket_daemon::acl::Acl;
@@ -34,21 +35,27 @@ use picket_replication::ReplicationId;
 use picket_store::{HashKey, Keyspace};
 
 pub(crate) use self::access::attempt;
+pub(crate) use self::admit::Demands;
 pub(crate) use self::clients::reserve_descriptors;
 pub(crate) use self::eviction::Breakdown;
 pub(crate) use self::execute::Nesting;
 pub(crate) use self::gate::{Requirement, Stamp};
 pub(crate) use self::pause::{PauseCause, PauseScope};
 pub(crate) use self::serve::{Next, Turn};
+pub(crate) use self::shared::Shared;
+use self::shared::WeakShared;
 pub(crate) use self::stats::Stats;
+pub(crate) use self::tracking::{Interest, Tracker};
 pub(crate) use self::waiting::{Reason, Waiting};
 use crate::client::{ClientId, Clients};
 use crate::command::{Names, Rewrite};
 use crate::config::{Config, Source};
 use crate::durability::Durability;
 use crate::net::Listeners;
+use crate::observe::Observers;
 use crate::persistence::Persistence;
 use crate::replication::Replication;
+use crate::scripting::Scripting;
 
 pub(crate) struct Engine {
     pub(crate) keyspace: Keyspace,
@@ -62,6 +69,11 @@ pub(crate) struct Engine {
     pub(crate) clients: Clients,
     pub(crate) pubsub: PubSub<ClientId>,
     pub(crate) watches: watch::Watches,
+    pub(crate) tracking: tracking::Tracking,
+    pub(crate) observers: Observers,
+    pub(crate) scripting: Scripting,
+    /// No room could be made when the running command was admitted.
+    pub(crate) is_out_of_memory: bool,
     pub(crate) blocked: blocking::Blocked,
     pub(crate) pauses: pause::Pauses,
     pub(crate) effects: effects::Effects,
@@ -81,67 +93,53 @@ pub(crate) struct Engine {
     pub(crate) started: Instant,
     gate: gate::Gate,
     rewrite: Rewrite,
-    shared: Weak<Mutex<Self>>,
+    shared: WeakShared,
 }
 
 impl Engine {
-    /// A handle for a task or thread that will need the engine later.
-    pub(crate) fn shared(&self) -> Shared {
-        Shared(self.shared.upgrade().expect("whoever holds the lock holds a handle"))
-    }
-}
-
-/// The engine, as tasks and threads hold it. With one I/O thread the lock is all but uncontended.
-#[derive(Clone)]
-pub(crate) struct Shared(Arc<Mutex<Engine>>);
-
-impl Shared {
-    pub(crate) fn new(mut config: Config, config_source: Source, names: Names) -> Self {
+    fn new(mut config: Config, config_source: Source, names: Names, shared: WeakShared) -> Self {
         config.tuning.hash_key = HashKey(rand::random());
         let mut keyspace = Keyspace::new(config.databases, HashKey(rand::random()), rand::random());
         keyspace.usage_policy = config.usage_policy();
         let clock = clock::Clock::new();
-        Self(Arc::new_cyclic(|shared| {
-            Mutex::new(Engine {
-                durability: Durability::new(&config, clock.instant),
-                keyspace,
-                config,
-                config_source,
-                names,
-                acl: access::new_acl(),
-                tls: None,
-                clients: Clients::default(),
-                pubsub: PubSub::default(),
-                watches: watch::Watches::default(),
-                blocked: blocking::Blocked::default(),
-                pauses: pause::Pauses::default(),
-                effects: effects::Effects::default(),
-                replication: Replication::new(clock.instant),
-                persistence: Persistence::new(clock.now),
-                reclaimer: reclaim::Reclaimer::start(),
-                client_memory: 0,
-                housekeeping: housekeeping::Schedule::new(clock.instant),
-                shutdown: None,
-                stats: Stats::new(),
-                listeners: Listeners::default(),
-                pid_file: None,
-                run_id: ReplicationId::random(&mut rand::rng()),
-                started: clock.instant,
-                gate: gate::Gate::default(),
-                rewrite: Rewrite::default(),
-                shared: shared.clone(),
-                clock,
-            })
-        }))
+        Self {
+            durability: Durability::new(&config, clock.instant),
+            keyspace,
+            config,
+            config_source,
+            names,
+            acl: access::new_acl(),
+            tls: None,
+            clients: Clients::default(),
+            pubsub: PubSub::default(),
+            watches: watch::Watches::default(),
+            tracking: tracking::Tracking::default(),
+            observers: Observers::default(),
+            scripting: Scripting::default(),
+            is_out_of_memory: false,
+            blocked: blocking::Blocked::default(),
+            pauses: pause::Pauses::default(),
+            effects: effects::Effects::new(),
+            replication: Replication::new(clock.instant),
+            persistence: Persistence::new(clock.now),
+            reclaimer: reclaim::Reclaimer::start(),
+            client_memory: 0,
+            housekeeping: housekeeping::Schedule::new(clock.instant),
+            shutdown: None,
+            stats: Stats::new(),
+            listeners: Listeners::default(),
+            pid_file: None,
+            run_id: ReplicationId::random(&mut rand::rng()),
+            started: clock.instant,
+            gate: gate::Gate::default(),
+            rewrite: Rewrite::default(),
+            shared,
+            clock,
+        }
     }
 
-    /// Enters the engine, with its clock brought up to date.
-    #[inline]
-    pub(crate) fn lock(&self) -> MutexGuard<'_, Engine> {
-        // A panic ends the process, so poison is seen only while a test is failing.
-        let mut engine = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        engine.clock.lap();
-        engine.clock.advance();
-        engine
+    /// A handle for a task or thread that will need the engine later.
+    pub(crate) fn shared(&self) -> Shared {
+        self.shared.upgrade()
     }
 }

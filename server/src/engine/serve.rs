@@ -41,12 +41,17 @@ impl Engine {
     pub(crate) fn serve(&mut self, id: ClientId, buffers: &mut Buffers) -> Turn {
         let (received, replied) = (std::mem::take(&mut buffers.received), buffers.reply.len());
         if received > 0 {
-            self.clients[id].last_active = self.clock.instant;
+            let (client, requests) = (&mut self.clients[id], &buffers.requests);
+            client.last_active = self.clock.instant;
+            client.input = (requests.pending().len(), requests.capacity());
         }
         let offset = self.replication.offset();
         self.time_out_if_due(id);
         self.collect_outbox(id, &mut buffers.reply);
         let mut next = self.run_batch(id, &mut buffers.requests, &mut buffers.reply);
+        // In the middle of a script, nothing is shown of the data, and nothing can become safe.
+        let stamped_from =
+            if self.scripting.running.is_some() { buffers.reply.len() } else { replied };
         self.end_batch();
         self.check_input(id, &buffers.requests);
         self.collect_outbox(id, &mut buffers.reply);
@@ -56,7 +61,7 @@ impl Engine {
             self.check_output(id, buffers.unsent());
             self.count_client_memory(id, buffers.unsent());
         }
-        self.pass_gate(id, buffers, replied, offset);
+        self.pass_gate(id, buffers, stamped_from, offset);
         let (limits, client) = (self.limits_for(id), &self.clients[id]);
         self.stats.count_traffic(
             client.peer,
@@ -71,8 +76,20 @@ impl Engine {
         Turn { next, wake_at: client.waiting.as_ref().and_then(|waiting| waiting.deadline), limits }
     }
 
+    /// Whether a client can take a turn in the middle of a script. Its outbox must wait, since it
+    /// may show what the script has done so far.
+    pub(crate) fn may_interrupt(&self, id: ClientId) -> bool {
+        let client = &self.clients[id];
+        client.peer == Peer::Normal && client.waiting.is_none() && client.outbox.is_empty()
+    }
+
     /// What is done once for all the commands of a turn, or of a step of background work.
     pub(crate) fn end_batch(&mut self) {
+        if self.scripting.running.is_some() {
+            return;
+        }
+        self.limit_tracking();
+        self.broadcast_invalidations();
         self.flush_stream();
         self.schedule_log_write();
         self.cast_vote();
@@ -116,6 +133,9 @@ impl Engine {
     /// Runs one request, and says whether it is done with. If not, it is tried again later.
     #[inline]
     fn run_request(&mut self, id: ClientId, request: Request<'_>, reply: &mut Reply) -> bool {
+        if self.clients[id].tracker.is_some() {
+            self.prepare_cache(id, reply);
+        }
         let (args, mark) = (request.args(), reply.mark());
         let is_from_master = self.clients[id].peer == Peer::Master;
         if is_from_master && request.wire().is_none() {
@@ -124,17 +144,27 @@ impl Engine {
             return true;
         }
         if !args.is_empty() {
-            self.clock.advance();
+            // A script that is being interrupted keeps its time, and its effects stay staged.
+            let is_interruption = self.scripting.running.is_some();
+            if !is_interruption {
+                self.clock.advance();
+            }
             match self.admit(id, &args, reply) {
                 Verdict::Answered => {}
                 Verdict::Postponed => return false,
                 Verdict::Run(command) => {
                     self.execute(id, command, &args, request.wire(), reply, Nesting::Top);
-                    self.commit(Some(id));
-                    self.serve_blocked();
+                    if !is_interruption {
+                        self.commit(Some(id));
+                        self.serve_blocked();
+                    }
                 }
             }
             let client = &mut self.clients[id];
+            if let Some(tracker) = client.tracker.as_mut().filter(|_| client.transaction.is_none())
+            {
+                tracker.has_opted &= client.last_command.is_some_and(|last| last.name == "caching");
+            }
             if client.replies != Replies::On || client.peer != Peer::Normal {
                 // Subscriptions are confirmed by pushes, which are never silenced.
                 let is_push =
@@ -154,6 +184,14 @@ impl Engine {
             self.relay(id, request.wire().unwrap_or_default());
         }
         true
+    }
+
+    /// Tells a caching client of the keys that make way for its next request, before the reply.
+    #[cold]
+    fn prepare_cache(&mut self, id: ClientId, reply: &mut Reply) {
+        self.make_room();
+        self.limit_tracking();
+        self.collect_outbox(id, reply);
     }
 
     /// Runs a command of the log. One that cannot even be tried is an error.

@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
+use hdrhistogram::Histogram;
+
 use crate::client::Peer;
 use crate::command::{self, Command};
 use crate::memory;
@@ -12,12 +14,24 @@ const MAX_ERROR_CODES: usize = 128;
 /// Rates are averaged over this many ticks.
 const SAMPLES: usize = 16;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub(crate) struct CommandStats {
     pub(crate) calls: u64,
     pub(crate) nanos: u64,
     pub(crate) rejected: u64,
     pub(crate) failed: u64,
+    /// In nanoseconds, up to a second, to two digits.
+    pub(crate) durations: Option<Box<Histogram<u64>>>,
+}
+
+impl CommandStats {
+    #[inline]
+    pub(super) fn record(&mut self, elapsed: Duration) {
+        let new = || Histogram::new_with_bounds(1, 1_000_000_000, 2).expect("the bounds are valid");
+        self.durations
+            .get_or_insert_with(|| new().into())
+            .saturating_record(elapsed.as_nanos() as u64);
+    }
 }
 
 /// The totals whose rates are reported too.
@@ -60,22 +74,17 @@ impl Stats {
         Self { commands, memory_at_start: memory::used(), ..Self::default() }
     }
 
+    /// Counts a command that has its reply. One that blocks is counted when its wait ends.
     #[inline]
-    pub(super) fn count_command(
-        &mut self,
-        command: &Command,
-        elapsed: Duration,
-        is_new: bool,
-        has_failed: bool,
-    ) {
+    pub(super) fn count_command(&mut self, command: &Command, elapsed: Duration, has_failed: bool) {
         let stats = &mut self.commands[command.id];
-        stats.calls += u64::from(is_new);
+        stats.calls += 1;
         stats.nanos += elapsed.as_nanos() as u64;
         stats.failed += u64::from(has_failed);
-        self.totals.commands += u64::from(is_new);
+        self.totals.commands += 1;
     }
 
-    pub(super) fn count_error(&mut self, code: &str) {
+    pub(crate) fn count_error(&mut self, code: &str) {
         self.error_replies += 1;
         if self.errors.len() < MAX_ERROR_CODES || self.errors.contains_key(code) {
             *self.errors.entry(code.to_owned()).or_default() += 1;

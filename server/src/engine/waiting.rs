@@ -1,6 +1,6 @@
 //! Clients that wait: each for one reason, with at most one deadline, which its own connection keeps.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use picket_resp::Reply;
 
@@ -58,12 +58,13 @@ impl Engine {
         write: impl FnOnce(&mut Self, &mut Reply) -> R,
     ) -> R {
         let client = &mut self.clients[id];
-        let mut reply = Reply::new(client.outbox.protocol());
+        // The reply goes before any message that writing it causes.
+        let (mut reply, place) = (Reply::new(client.outbox.protocol()), client.outbox.mark());
         let result = write(self, &mut reply);
         let client = &mut self.clients[id];
         client.has_seen_data = true;
         if client.replies == crate::client::Replies::On {
-            client.outbox.raw(reply.as_bytes());
+            client.outbox.insert(place, |outbox| outbox.raw(reply.as_bytes()));
         }
         result
     }
@@ -79,7 +80,10 @@ impl Engine {
     /// Ends a wait with the reply that its deadline would bring.
     pub(crate) fn time_out(&mut self, id: ClientId) {
         match self.stop_waiting(id) {
-            Some(Reason::Keys(_)) => self.reply_later(id, |_, reply| reply.null_array()),
+            Some(Reason::Keys(wait)) => {
+                self.stats.count_command(wait.command, Duration::ZERO, false);
+                self.reply_later(id, |_, reply| reply.null_array());
+            }
             Some(Reason::Gate(requirement)) => {
                 self.reply_later(id, |engine, reply| engine.report_progress(requirement, reply));
             }
@@ -90,7 +94,7 @@ impl Engine {
     /// Ends a wait with an error.
     pub(crate) fn interrupt(&mut self, id: ClientId, error: &Error) {
         if let Some(Reason::Keys(wait)) = self.stop_waiting(id) {
-            self.stats.commands[wait.command.id].failed += 1;
+            self.stats.count_command(wait.command, Duration::ZERO, true);
         }
         self.reply_later(id, |engine, reply| engine.write_error(error, reply));
     }

@@ -62,7 +62,7 @@ impl Engine {
         let db = self.clients[id].db;
         // Looking first lets a key that has already expired go without counting as a change.
         let exists = self.keyspace.db(db, self.reader_view()).key(key).exists();
-        self.publish_changes();
+        self.publish_changes(None);
         let watches = &mut self.watches;
         if watches.by_key.entry(db).or_default().entry(key.to_vec()).or_default().insert(id) {
             watches.by_client.entry(id).or_default().keys.push((db, key.to_vec(), exists));

@@ -14,8 +14,9 @@ use picket_daemon::net::Stream;
 use picket_resp::{Reply, Requests};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
+use super::runtime::keep_order;
 use crate::client::{ClientId, Socket};
-use crate::engine::{Next, Shared, Stamp, Turn};
+use crate::engine::{Engine, Next, Shared, Stamp, Turn};
 
 /// An idle connection keeps a reply buffer of at most this size.
 const KEPT_REPLY_BUFFER: usize = 64 * 1024;
@@ -130,7 +131,8 @@ struct Registration<'a>(&'a Shared, ClientId);
 
 impl Drop for Registration<'_> {
     fn drop(&mut self) {
-        self.0.lock().remove_client(self.1);
+        let id = self.1;
+        self.0.send(move |engine| engine.remove_client(id));
     }
 }
 
@@ -151,7 +153,15 @@ impl Connection {
         let _registration = Registration(engine, id);
         loop {
             self.line.is_rung.store(false, Ordering::Release);
-            let turn = engine.lock().serve(id, &mut self.buffers);
+            let turn =
+                engine.lock_unless_busy().map(|mut engine| engine.serve(id, &mut self.buffers));
+            let turn = match turn {
+                Some(turn) => turn,
+                None => match Box::pin(self.visit_busy(engine, id)).await {
+                    Some(turn) => turn,
+                    None => continue,
+                },
+            };
             if turn.next == Next::Drop {
                 return;
             }
@@ -164,7 +174,7 @@ impl Connection {
                     .unwrap_or(Ok(Woken::Ready)),
             };
             match woken {
-                Ok(Woken::Ready) if turn.next == Next::Wait => {}
+                Ok(Woken::Ready) if turn.next == Next::Wait => keep_order().await,
                 // Letting the other connections go first gathers their writes into one message.
                 Ok(Woken::Ready | Woken::Rung) => tokio::task::yield_now().await,
                 Ok(Woken::Closed) => return,
@@ -173,6 +183,20 @@ impl Connection {
             // Parsing here keeps it out of the engine. An error is met again, and answered, there.
             _ = self.buffers.requests.parse(turn.limits);
         }
+    }
+
+    /// Takes a turn in the middle of a busy script or, if this client may not, waits for its end.
+    async fn visit_busy(&mut self, engine: &Shared, id: ClientId) -> Option<Turn> {
+        let mut buffers = std::mem::take(&mut self.buffers);
+        let turn;
+        let errand = move |engine: &mut Engine| {
+            (engine.may_interrupt(id).then(|| engine.serve(id, &mut buffers)), buffers)
+        };
+        (turn, self.buffers) = engine.visit(errand).await;
+        if turn.is_none() {
+            engine.outwait_script().await;
+        }
+        turn
     }
 
     fn poll_io(&mut self, cx: &mut Context<'_>, turn: &Turn) -> Poll<io::Result<Woken>> {

@@ -95,10 +95,11 @@ async fn accept(listener: Weak<Listener>, security: Security, engine: Shared) {
 }
 
 async fn welcome(mut stream: Stream, security: Security, engine: Shared) {
-    let keep_alive = Duration::from_secs(engine.lock().config.tcp_keepalive.into());
-    _ = stream.keep_alive(keep_alive);
+    let (keep_alive, tls) =
+        engine.visit(|engine| (engine.config.tcp_keepalive, engine.tls.clone())).await;
+    _ = stream.keep_alive(Duration::from_secs(keep_alive.into()));
     if security == Security::Tls {
-        let Some(tls) = engine.lock().tls.clone() else { return };
+        let Some(tls) = tls else { return };
         // Boxed, so that the handshake adds nothing to the size of every connection's task.
         stream = match Box::pin(tls.accept(stream)).await {
             Ok(stream) => stream,
@@ -106,8 +107,7 @@ async fn welcome(mut stream: Stream, security: Security, engine: Shared) {
         };
     }
     let Ok((connection, socket)) = Connection::new(stream) else { return };
-    let admitted = engine.lock().add_client(socket);
-    match admitted {
+    match engine.visit(|engine| engine.add_client(socket)).await {
         Ok(id) => connection.run(&engine, id).await,
         Err(refusal) => {
             let mut stream = connection.into_stream();

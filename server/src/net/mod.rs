@@ -2,6 +2,8 @@
 
 mod connection;
 mod listeners;
+mod runtime;
 
 pub(crate) use self::connection::{Buffers, Connection, Line};
 pub(crate) use self::listeners::Listeners;
+pub(crate) use self::runtime::runtime;

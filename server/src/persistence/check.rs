@@ -171,10 +171,9 @@ fn copy_sound_part(finding: &Finding, destination: &Path) -> io::Result<()> {
             let mut keyspace = Keyspace::new(DATABASES, HashKey::default(), 0);
             keyspace.replace(partial.dataset);
             // The copy has no replication id: it is not the data that any offset stands for.
-            let mut writer = Writer::new(
-                copy.file(),
-                Header { libraries: partial.libraries, ..Header::of(&keyspace) },
-            )?;
+            let libraries = partial.libraries.into_iter().map(Into::into).collect();
+            let mut writer =
+                Writer::new(copy.file(), Header { libraries, ..Header::of(&keyspace) })?;
             writer.keyspace(&keyspace)?;
             writer.finish()?;
         }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
+use picket_lua::Libraries;
 use picket_store::rdb::{self, LoadOptions, Loaded};
 use picket_store::{Dataset, UnixMillis};
 
@@ -15,6 +16,7 @@ use super::log::{Bookmark, Entrance, Folder, replay};
 use super::snapshot::key_delay;
 use crate::engine::{Engine, Shared};
 use crate::replication::Resumption;
+use crate::scripting::compile_libraries;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum LoadKind {
@@ -53,18 +55,20 @@ pub(crate) struct Loader {
     loaded_bytes: Arc<AtomicU64>,
 }
 
+/// A snapshot that is ready to be installed.
+pub(crate) struct Image {
+    pub(crate) rdb: Loaded,
+    libraries: Option<Box<Libraries>>,
+}
+
 impl Loader {
-    pub(crate) fn run(self, source: impl Read) -> Result<Loaded, String> {
+    pub(crate) fn run(self, source: impl Read) -> Result<Image, String> {
         let loaded = rdb::load(source, self.dataset, &self.options, |offset| {
             self.loaded_bytes.store(offset, Ordering::Relaxed);
             key_delay(self.key_delay).into_iter().for_each(std::thread::sleep);
         });
-        match loaded {
-            Ok(loaded) if !loaded.libraries.is_empty() => {
-                Err("it holds functions, which Picket cannot run".into())
-            }
-            outcome => outcome.map_err(|error| error.to_string()),
-        }
+        let rdb = loaded.map_err(|error| error.to_string())?;
+        Ok(Image { libraries: compile_libraries(&rdb.libraries)?, rdb })
     }
 }
 
@@ -98,8 +102,34 @@ impl Engine {
         self.config.replicaof.is_none() && !self.must_await_sentinel()
     }
 
+    /// Adds to an image the keys and libraries that it lacks. Without `may_overlap` it must lack all.
+    pub(crate) fn with_present_data(
+        &self,
+        mut image: Image,
+        may_overlap: bool,
+    ) -> Result<Image, String> {
+        let (mut overlaps, mut sources) = (false, image.rdb.libraries.clone());
+        for db in self.keyspace.indexes() {
+            for entry in self.keyspace.entries(db) {
+                overlaps |= !image.rdb.dataset.insert(db, entry.clone(), entry.usage());
+            }
+        }
+        for source in &self.scripting.sources {
+            let name = picket_lua::library_name(source).ok();
+            let is_loaded =
+                sources.iter().any(|other| picket_lua::library_name(other).ok() == name);
+            overlaps |= is_loaded;
+            sources.extend((!is_loaded).then(|| source.to_vec()));
+        }
+        if overlaps && !may_overlap {
+            return Err("it has a key or a library that exists".into());
+        }
+        Ok(Image { libraries: compile_libraries(&sources)?, ..image })
+    }
+
     /// Replaces all data with what was loaded.
-    pub(crate) fn install(&mut self, loaded: Loaded) {
+    pub(crate) fn install(&mut self, Image { rdb: loaded, libraries }: Image) {
+        self.install_libraries(libraries);
         if self.is_starting() {
             self.durability.member.replay(crate::durability::roster_of(&loaded));
         }
@@ -167,14 +197,15 @@ fn load_rdb(engine: &Shared, path: &Path) -> Result<(), String> {
     let loader = engine
         .lock()
         .begin_loading(LoadKind::Start, file.metadata().map_or(0, |facts| facts.len()));
-    let mut loaded = loader.run(file)?;
+    let mut image = loader.run(file)?;
+    let loaded = &mut image.rdb;
     tracing::info!(
         "Done loading RDB, keys loaded: {}, keys expired: {}.",
         loaded.keys,
         loaded.expired
     );
     let mut engine = engine.lock();
-    Bookmark::of(&loaded)
+    Bookmark::of(loaded)
         .into_iter()
         .for_each(|bookmark| engine.resume_history(Resumption::at(bookmark)));
     // Replicas that continue from the file still have the keys that it left out.
@@ -182,7 +213,7 @@ fn load_rdb(engine: &Shared, path: &Path) -> Result<(), String> {
         engine.stage(Some(db), &[b"DEL", &key]);
         engine.commit(None);
     }
-    engine.install(loaded);
+    engine.install(image);
     engine.persistence.saved_writes = engine.keyspace.journal().writes();
     Ok(())
 }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use picket_store::UnixMillis;
 
-pub(crate) use self::load::{LoadKind, Loader, Loading, load_at_start};
+pub(crate) use self::load::{Image, LoadKind, Loader, Loading, load_at_start};
 pub(crate) use self::save::SyncingFile;
 pub(crate) use self::snapshot::{Job, Purpose};
 use crate::command::{Error, Outcome};

@@ -61,6 +61,7 @@ impl Engine {
         let needs_usage = eviction.is_some_and(|(_, order)| order == Eviction::LeastUsed);
         Header {
             aux,
+            libraries: self.scripting.sources.clone(),
             compress: self.config.rdbcompression,
             checksum: self.config.rdbchecksum,
             usage: needs_usage.then(|| (self.config.usage_policy(), self.clock.now)),

@@ -1,9 +1,9 @@
 //! The task that keeps a replica connected to its master.
 
 use std::io;
-use std::sync::MutexGuard;
 use std::time::{Duration, Instant};
 
+use parking_lot::MutexGuard;
 use picket_daemon::net::{self, Stream};
 use picket_replication::{Handshake, HandshakeError, Outcome, Step};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};

@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::{Buf, Bytes};
 use picket_daemon::files::Replacement;
 use picket_replication::{Framing, Offset, Position, Transfer};
-use picket_store::rdb::Loaded;
+
 use tokio::sync::mpsc;
 
 use super::link::{Link, LinkError, Wire};
@@ -19,7 +19,7 @@ use crate::client::Peer;
 use crate::config::DisklessLoad;
 use crate::engine::Engine;
 use crate::memory;
-use crate::persistence::{LoadKind, Loader, SyncingFile};
+use crate::persistence::{Image, LoadKind, Loader, SyncingFile};
 
 const CHUNKS_IN_FLIGHT: usize = 16;
 
@@ -45,7 +45,7 @@ fn load(
     loader: Loader,
     chunks: mpsc::Receiver<Bytes>,
     file: Option<PathBuf>,
-) -> Result<(Loaded, Option<Replacement>), String> {
+) -> Result<(Image, Option<Replacement>), String> {
     let disk = |error: io::Error| format!("cannot write the RDB file: {error}");
     let file = file.map(|path| Replacement::create(&path)).transpose().map_err(disk)?;
     let copy = file.as_ref().map(|file| SyncingFile::new(file.file()));
@@ -158,7 +158,7 @@ impl Engine {
 
     fn adopt_snapshot(
         &mut self,
-        loaded: Loaded,
+        loaded: Image,
         file: Option<(Replacement, bool)>,
         position: Option<Position>,
     ) -> io::Result<()> {
@@ -174,10 +174,10 @@ impl Engine {
             Some(position) => self.replication.adopt(position),
             None => self.replication.forget_history(Offset(0)),
         }
-        self.replication.resume_db = stream_db_of(&loaded)
+        self.replication.resume_db = stream_db_of(&loaded.rdb)
             .and_then(|db| self.keyspace.index(db.0.into()))
             .unwrap_or_default();
-        self.adopt_roster(crate::durability::roster_of(&loaded));
+        self.adopt_roster(crate::durability::roster_of(&loaded.rdb));
         self.install(loaded);
         // Whatever was there before, the data now differs from the file by all or by nothing.
         self.keyspace.journal().count_writes(1);

@@ -325,12 +325,17 @@ impl Engine {
     }
 
     pub(crate) fn send_acknowledgement(&mut self) {
+        let vote = self.master_client().and_then(|_| self.vote());
+        self.acknowledge_with(vote);
+    }
+
+    pub(crate) fn acknowledge_with(&mut self, vote: Option<Offset>) {
         // A master that knows only SYNC would not understand.
         let (Some(id), Some(position)) = (self.master_client(), self.replication.position()) else {
             return;
         };
         let (applied, synced) = (Digits::of(position.offset.0), Digits::of(self.synced_offset().0));
-        let vote = self.vote().map(|vote| Digits::of(vote.0));
+        let vote = vote.map(|vote| Digits::of(vote.0));
         let mut words: picket_resp::Args<'_> =
             [&b"REPLCONF"[..], b"ACK", &applied].into_iter().collect();
         if self.established_log().is_some() {

@@ -91,7 +91,7 @@ impl Dataset {
     }
 
     /// Adds an entry, and says whether its key is new.
-    pub(crate) fn insert(&mut self, index: DbIndex, mut entry: Entry, usage: Usage) -> bool {
+    pub fn insert(&mut self, index: DbIndex, mut entry: Entry, usage: Usage) -> bool {
         let database = &mut self.0[index.0 as usize];
         let hash = database.table.hash(entry.key());
         let is_new = database.table.find(hash, entry.key()).is_none();

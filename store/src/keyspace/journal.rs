@@ -72,8 +72,19 @@ pub struct Removal {
     pub db: DbIndex,
     /// The key.
     pub key: Vec<u8>,
-    /// The hash fields that expired, or none if the whole key went.
-    pub fields: Vec<Vec<u8>>,
+    /// What went, and why.
+    pub cause: Cause,
+}
+
+/// Why the keyspace removed something.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// The key's time had passed.
+    Expired,
+    /// The key made room.
+    Evicted,
+    /// The time of these fields of a hash had passed.
+    FieldsExpired(Vec<Vec<u8>>),
 }
 
 /// What happened since the last [`clear`](Self::clear).

@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
 use super::database::Database;
-use super::{Db, Event, Expired, Removal};
+use super::{Cause, Db, Event, Expired, Removal};
 use crate::table::{KeyHash, Keyed, Slot};
 use crate::{Entry, Hash, Kind, LongString, Typed, UnixMillis, Usage, Value, WrongType};
 
@@ -73,7 +73,7 @@ impl<'a> Key<'a> {
         self.db.keyspace.journal.removals.push(Removal {
             db: self.db.index,
             key: self.name.to_vec(),
-            fields,
+            cause: Cause::FieldsExpired(fields),
         });
         self.record(Event::FIELDS_EXPIRED);
         self.remove_if_spent();
@@ -91,8 +91,8 @@ impl<'a> Key<'a> {
     pub(super) fn remove_unasked(&mut self, event: Event) {
         if let Some(entry) = self.unlink() {
             self.db.keyspace.discard(entry);
-            let removal =
-                Removal { db: self.db.index, key: self.name.to_vec(), fields: Vec::new() };
+            let cause = if event == Event::EVICTED { Cause::Evicted } else { Cause::Expired };
+            let removal = Removal { db: self.db.index, key: self.name.to_vec(), cause };
             self.db.keyspace.journal.removals.push(removal);
             self.record(event);
         }

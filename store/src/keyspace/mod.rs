@@ -23,7 +23,7 @@ pub use self::database::{Census, Dataset};
 pub use self::db::{Db, Expired, View};
 pub use self::evict::{Eviction, Victims};
 pub use self::expire::Sweep;
-pub use self::journal::{Change, Class, Event, Journal, Removal};
+pub use self::journal::{Cause, Change, Class, Event, Journal, Removal};
 pub use self::key::{Edit, Key};
 pub use self::snapshot::{Progress, Saved};
 use crate::{Entry, HashKey, Random, UsagePolicy, Value};

@@ -43,7 +43,10 @@ fn only_a_master_removes_an_expired_key() {
     assert!(exists(11, Expired::Keep));
     assert!(!exists(11, Expired::Remove));
     assert_eq!(events(&mut keyspace), ["new", "set", "expired"]);
-    assert_eq!(keyspace.journal().removals, [Removal { db: DB, key: vec![0, 0], fields: vec![] }]);
+    assert_eq!(
+        keyspace.journal().removals,
+        [Removal { db: DB, key: vec![0, 0], cause: Cause::Expired }]
+    );
     assert_eq!((keyspace.journal().writes(), keyspace.census(DB)), (1, Census::default()));
 }
 

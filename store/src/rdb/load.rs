@@ -168,13 +168,8 @@ fn read_checksum(input: &mut Input<impl Read>, version: u16) -> Result<()> {
     if stored == computed || stored == 0 { Ok(()) } else { Err(Problem::Checksum) }
 }
 
-/// The entry that a `DUMP` payload describes. A payload with any fault is refused whole.
-pub fn restore(
-    payload: &[u8],
-    key: &[u8],
-    expiry: Option<UnixMillis>,
-    tuning: &Tuning,
-) -> Result<Entry> {
+/// A payload without its version and checksum, once those are checked.
+fn body_of(payload: &[u8]) -> Result<&[u8]> {
     let (checked, checksum) = payload.split_last_chunk().ok_or(Problem::Checksum)?;
     let (body, version) = checked.split_last_chunk().ok_or(Problem::Checksum)?;
     if u16::from_le_bytes(*version) > NEWEST_VERSION {
@@ -183,6 +178,32 @@ pub fn restore(
     if CRC.checksum(checked) != u64::from_le_bytes(*checksum) {
         return Err(Problem::Checksum);
     }
+    Ok(body)
+}
+
+/// The sources of the function libraries in a `FUNCTION DUMP` payload.
+pub fn restore_libraries(payload: &[u8]) -> Result<Vec<Vec<u8>>> {
+    let body = body_of(payload)?;
+    let (mut input, mut sources) = (Input::new(body, body.len()), Vec::new());
+    while input.offset() < body.len() as u64 {
+        if input.byte()? != opcode::FUNCTION {
+            return Err(Problem::Damaged(
+                "the payload, which holds something other than a function,",
+            ));
+        }
+        sources.push(input.string()?);
+    }
+    Ok(sources)
+}
+
+/// The entry that a `DUMP` payload describes. A payload with any fault is refused whole.
+pub fn restore(
+    payload: &[u8],
+    key: &[u8],
+    expiry: Option<UnixMillis>,
+    tuning: &Tuning,
+) -> Result<Entry> {
+    let body = body_of(payload)?;
     let mut input = Input::new(body, body.len());
     let tag = input.byte()?;
     let entry = read_entry(&mut input, tag, key, expiry, tuning, &mut Vec::new())?;

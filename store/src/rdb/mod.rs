@@ -19,8 +19,8 @@ mod write_value;
 
 use std::io;
 
-pub use self::load::{LoadOptions, Loaded, load, restore};
-pub use self::save::{Header, Writer, dump};
+pub use self::load::{LoadOptions, Loaded, load, restore, restore_libraries};
+pub use self::save::{Header, Writer, dump, dump_libraries};
 
 /// The newest version that we read.
 pub const NEWEST_VERSION: u16 = 12;

@@ -1,6 +1,7 @@
 //! Writing whole files and `DUMP` payloads.
 
 use std::io::{self, Write};
+use std::sync::Arc;
 
 use super::output::Output;
 use super::write_value::{tag_of, write_contents};
@@ -13,7 +14,7 @@ pub struct Header {
     /// Named facts, such as `repl-id`.
     pub aux: Vec<(&'static str, String)>,
     /// The source of each function library.
-    pub libraries: Vec<Vec<u8>>,
+    pub libraries: Vec<Arc<[u8]>>,
     /// Whether to compress long strings.
     pub compress: bool,
     /// Whether to end with a checksum.
@@ -51,10 +52,7 @@ impl<W: Write> Writer<W> {
             output.string(name.as_bytes())?;
             output.string(value.as_bytes())?;
         }
-        for library in &header.libraries {
-            output.byte(opcode::FUNCTION);
-            output.string(library)?;
-        }
+        write_libraries(&mut output, &header.libraries)?;
         Ok(Self { output, header, selected: None })
     }
 
@@ -113,9 +111,27 @@ const DAY_MILLIS: i64 = 24 * 60 * 60 * 1000;
 pub fn dump(entry: &Entry) -> Vec<u8> {
     let needs_newest = entry.value().is_some_and(|value| value.deadline() != UnixMillis::NEVER);
     let version = if needs_newest { NEWEST_VERSION } else { PORTABLE_VERSION };
+    payload(version, |output| {
+        output.byte(tag_of(entry));
+        write_contents(output, entry)
+    })
+}
+
+/// The sources of function libraries, as `FUNCTION DUMP` returns them.
+pub fn dump_libraries(sources: &[Arc<[u8]>]) -> Vec<u8> {
+    payload(PORTABLE_VERSION, |output| write_libraries(output, sources))
+}
+
+fn write_libraries(output: &mut Output<impl Write>, sources: &[Arc<[u8]>]) -> io::Result<()> {
+    sources.iter().try_for_each(|source| {
+        output.byte(opcode::FUNCTION);
+        output.string(source)
+    })
+}
+
+fn payload(version: u16, write: impl FnOnce(&mut Output<Vec<u8>>) -> io::Result<()>) -> Vec<u8> {
     let mut output = Output::new(Vec::new(), true);
-    output.byte(tag_of(entry));
-    let written = write_contents(&mut output, entry).and_then(|()| {
+    let written = write(&mut output).and_then(|()| {
         output.fixed(&version.to_le_bytes());
         output.finish(true)
     });

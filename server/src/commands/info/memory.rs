@@ -52,6 +52,17 @@ pub(super) fn memory(engine: &mut Engine, report: &mut Report) {
     report.add("allocator_active", active);
     report.add("allocator_resident", allocator_resident);
     report.size("total_system_memory", memory::system_total());
+    let (scripts, functions) = (engine.scripting.scripts_census, engine.scripting.functions_census);
+    report.size("used_memory_lua", scripts.memory);
+    report.add("used_memory_vm_eval", scripts.memory);
+    report.add("used_memory_scripts_eval", scripts.overhead);
+    report.add("number_of_cached_scripts", scripts.count);
+    report.add("number_of_functions", functions.count);
+    report.add("number_of_libraries", engine.scripting.sources.len());
+    report.add("used_memory_vm_functions", functions.memory);
+    report.size("used_memory_vm_total", scripts.memory + functions.memory);
+    report.add("used_memory_functions", functions.overhead);
+    report.size("used_memory_scripts", scripts.overhead + functions.overhead);
     report.size("maxmemory", engine.config.maxmemory);
     report.add("maxmemory_policy", engine.config.maxmemory_policy.name());
     report.ratio("allocator_frag", active, allocated);

@@ -29,6 +29,7 @@ const SECTIONS: &[Section] = &[
     ("Modules", true, |_, _| {}),
     ("Commandstats", false, stats::commands),
     ("Errorstats", true, stats::errors),
+    ("Latencystats", false, stats::latencies),
     ("Cluster", true, |_, report| report.add("cluster_enabled", 0)),
     ("Keyspace", true, stats::keyspace),
 ];

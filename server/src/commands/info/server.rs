@@ -48,6 +48,7 @@ pub(super) fn clients(engine: &mut Engine, report: &mut Report) {
     report.add("client_recent_max_input_buffer", largest(|client| client.input.1));
     report.add("client_recent_max_output_buffer", largest(Client::unsent));
     report.add("blocked_clients", count(|client| client.waiting.is_some()));
+    report.add("tracking_clients", count(|client| client.tracker.is_some()));
     report.add("pubsub_clients", count(|client| client.is_subscriber));
     report.add(
         "clients_in_timeout_table",

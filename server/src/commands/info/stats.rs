@@ -37,8 +37,8 @@ pub(super) fn stats(engine: &mut Engine, report: &mut Report) {
     report.add("expired_time_cap_reached_count", stats.expiry_slices_exhausted);
     report.add("expire_cycle_cpu_milliseconds", stats.expiry_time.as_millis());
     report.add("evicted_keys", keyspace.evicted_keys);
-    // Nothing evicts clients and nothing forks, but dashboards read these.
     report.add("evicted_clients", stats.evicted_clients);
+    // Nothing forks, but dashboards read these.
     report.add("latest_fork_usec", 0);
     report.add("total_forks", 0);
     report.add("keyspace_hits", keyspace.hits);
@@ -46,6 +46,9 @@ pub(super) fn stats(engine: &mut Engine, report: &mut Report) {
     report.add("pubsub_channels", engine.pubsub.names(Kind::Channel).len());
     report.add("pubsub_patterns", engine.pubsub.names(Kind::Pattern).len());
     report.add("pubsubshard_channels", engine.pubsub.names(Kind::Shard).len());
+    for (name, count) in ["keys", "items", "prefixes"].iter().zip(engine.tracking.counts()) {
+        report.add(format_args!("tracking_total_{name}"), count);
+    }
     report.add("unexpected_error_replies", stats.unexpected_errors);
     report.add("total_error_replies", stats.error_replies);
     report.add("client_query_buffer_limit_disconnections", stats.query_limit_disconnections);
@@ -78,6 +81,20 @@ pub(super) fn commands(engine: &mut Engine, report: &mut Report) {
             report.add(
                 format_args!("cmdstat_{}", command.full_name),
                 format_args!("calls={calls},usec={micros},usec_per_call={mean:.2},rejected_calls={rejected},failed_calls={failed}"),
+            );
+        }
+    }
+}
+
+pub(super) fn latencies(engine: &mut Engine, report: &mut Report) {
+    let percentiles = &engine.config.latency_percentiles.0;
+    for (command, stats) in command::all().iter().zip(&engine.stats.commands) {
+        if let Some(nanos) = stats.durations.as_ref().filter(|_| !percentiles.is_empty()) {
+            let figure =
+                |&at: &f64| format!("p{at}={:.3}", nanos.value_at_percentile(at) as f64 / 1e3);
+            report.add(
+                format_args!("latency_percentiles_usec_{}", command.full_name),
+                percentiles.iter().map(figure).collect::<Vec<_>>().join(","),
             );
         }
     }

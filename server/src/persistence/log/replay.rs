@@ -232,9 +232,9 @@ impl Replay<'_> {
     fn load_snapshot(&mut self, file: &File) -> Result<u64, String> {
         // The commands that follow may need keys that have expired since.
         let loaded = self.entrance.enter(|engine| engine.loader(false)).run(file)?;
-        let size = loaded.size;
+        let size = loaded.rdb.size;
         self.entrance.enter(|engine| {
-            self.tracker.last = Bookmark::of(&loaded).map(Resumption::at);
+            self.tracker.last = Bookmark::of(&loaded.rdb).map(Resumption::at);
             engine.install(loaded);
         });
         Ok(size)

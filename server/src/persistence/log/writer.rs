@@ -39,7 +39,11 @@ impl Shared {
                 wants_write.notified().await;
                 // Every connection that is ready goes first, and shares the write.
                 tokio::task::yield_now().await;
-                writer.lock().write_log();
+                let mut engine = writer.lock();
+                let started = engine.clock.instant;
+                engine.write_log();
+                let elapsed = engine.clock.lap() - started;
+                engine.note_spike("aof-write", elapsed);
             }
         });
         tokio::spawn(async move {
@@ -71,8 +75,8 @@ impl Engine {
     pub(crate) fn append_to_log(
         &mut self,
         parts: &[&[u8]],
-        before: Option<DbIndex>,
-        after: Option<DbIndex>,
+        (before, after): (Option<DbIndex>, Option<DbIndex>),
+        is_as_streamed: bool,
     ) {
         let Some(Log { increment: Some(increment), pending, .. }) = &mut self.persistence.log
         else {
@@ -87,7 +91,8 @@ impl Engine {
         if let Some(db) = before.filter(|_| increment.selected != before) {
             write_command(pending, &[&b"SELECT"[..], &Digits::of(db.0)]);
         }
-        increment.is_from_stream &= pending.len() == start && self.replication.upstream.is_none();
+        increment.is_from_stream &=
+            is_as_streamed && pending.len() == start && self.replication.upstream.is_none();
         increment.selected = after;
         parts.iter().for_each(|part| pending.extend_from_slice(part));
         let progress = &mut self.persistence.progress;

@@ -1,0 +1,40 @@
+//! What operators can see of the commands that run: `MONITOR`, the slow log and latency.
+
+mod latency;
+mod monitor;
+mod redact;
+mod slow_log;
+
+use std::time::Duration;
+
+pub(crate) use self::latency::{Spike, Spikes};
+pub(crate) use self::slow_log::SlowLog;
+use crate::client::ClientId;
+use crate::command::{Args, Command, Flag};
+use crate::engine::Engine;
+
+#[derive(Default)]
+pub(crate) struct Observers {
+    pub(crate) monitors: Vec<ClientId>,
+    pub(crate) slow_log: SlowLog,
+    pub(crate) spikes: Spikes,
+}
+
+impl Engine {
+    /// Records a command that has finished, if it took long enough.
+    #[inline]
+    pub(crate) fn note_duration(
+        &mut self,
+        id: ClientId,
+        command: &Command,
+        args: Args<'_>,
+        elapsed: Duration,
+    ) {
+        let threshold = u64::try_from(self.config.slowlog_threshold).map(Duration::from_micros);
+        if threshold.is_ok_and(|threshold| elapsed >= threshold) && !command.has(Flag::SkipSlowlog)
+        {
+            self.log_slow(id, command, args, elapsed);
+        }
+        self.note_spike(if command.has(Flag::Fast) { "fast-command" } else { "command" }, elapsed);
+    }
+}
