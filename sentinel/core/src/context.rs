@@ -34,6 +34,9 @@ pub enum Bug {
 /// How soon a name is looked up again while it fails or its host does not answer, and otherwise.
 const LOOKUP_RETRY: Millis = 1_000;
 const LOOKUP_REFRESH: Millis = 30_000;
+/// Longer beats would gather so much work that a query which met one would wait noticeably.
+const LONGEST_BEAT: Millis = 32;
+const CONNECTIONS_PER_MILLI_OF_BEAT: u64 = 64;
 
 pub(crate) struct Context {
     pub(crate) id: SentinelId,
@@ -96,6 +99,16 @@ impl Context {
             self.wake = self.wake.min(deadline);
         }
         reached
+    }
+
+    /// As [`reached`](Self::reached), for routine work that was last done at `last`.
+    ///
+    /// With many connections it falls due a little early, on a beat that all groups share. Spread
+    /// over every millisecond, the pings of a thousand groups would be in the way of most queries.
+    pub(crate) fn is_routine_due(&mut self, last: Time, period: Millis) -> bool {
+        let wanted = (self.owners.len() as u64 / CONNECTIONS_PER_MILLI_OF_BEAT).min(period / 16);
+        let (due, beat) = (last + period, 1 << wanted.clamp(1, LONGEST_BEAT).ilog2());
+        self.reached(Time(due.0 - due.0 % beat))
     }
 
     /// A number that this process has not used before.
@@ -169,6 +182,30 @@ impl Context {
         match self.names.addresses(&endpoint.host).first() {
             Some(&ip) if !keep_name => Endpoint { host: Host::Ip(ip), port: endpoint.port },
             _ => endpoint.clone(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn routine_work_shares_a_beat_only_when_there_is_much_and_is_never_late() {
+        let id = SentinelId::from_bytes([0; 20]);
+        for (connections, moments) in [(100, 640), (3_000, 20)] {
+            let mut cx = Context::new(id, Epoch::default(), Settings::default(), 0, Time(0));
+            cx.owners
+                .extend((0..connections).map(|serial| (ConnectionId(serial), Owner::Peer(id))));
+            let wake_after = |last| {
+                cx.wake = Time::NEVER;
+                assert!(!cx.is_routine_due(Time(last), 640));
+                assert!((609..=640).contains(&cx.wake.since(Time(last))));
+                cx.wake
+            };
+            assert_eq!((0..640).map(wake_after).collect::<BTreeSet<_>>().len(), moments);
         }
     }
 }

@@ -342,7 +342,10 @@ impl Node {
 
     /// Asks for `INFO` at least once per `period`, one request at a time.
     pub(crate) fn poll(&mut self, cx: &mut Context, period: Millis) {
-        if self.control.is_open() && !self.awaits_info() && cx.reached(self.info.sent_at + period) {
+        if self.control.is_open()
+            && !self.awaits_info()
+            && cx.is_routine_due(self.info.sent_at, period)
+        {
             self.send_info(cx);
             self.info.sent_at = cx.random_phase(period / 4);
         }

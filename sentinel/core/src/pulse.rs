@@ -47,7 +47,7 @@ impl Pulse {
         };
         self.refusing_since = None;
         let pinged_at = match self.pinged.filter(|&(connection, _)| connection == id) {
-            Some((_, at)) if self.in_flight || !cx.reached(at + period) => return,
+            Some((_, at)) if self.in_flight || !cx.is_routine_due(at, period) => return,
             Some(_) => cx.now,
             None => cx.random_phase(period),
         };

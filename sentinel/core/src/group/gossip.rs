@@ -17,7 +17,7 @@ impl Beacon {
         let Some(id) = link.open_id() else { return false };
         let period = cx.tuning.publish_period;
         let sent_at = match self.0.filter(|&(on, epoch, _)| on == id && epoch == config_epoch) {
-            Some((.., at)) if !cx.reached(at + period) => return false,
+            Some((.., at)) if !cx.is_routine_due(at, period) => return false,
             Some(_) if link.stalled_since().is_some_and(|since| cx.now.since(since) >= period) => {
                 return false;
             }
