@@ -71,15 +71,17 @@ enum News {
 pub(crate) async fn run(options: Options, output: Output) -> Result<Verdict> {
     let access = options.target.access(options.group)?;
     let groups = survey(&access).await?;
-    let failovers = past_failovers(&access, &groups).await;
-    let without_history: Vec<&str> = groups
-        .iter()
-        .filter(|group| !group.views().any(|(_, view)| view.is_picket))
-        .map(|group| &*group.name)
-        .collect();
+    let (failovers, without_history) = past_failovers(&access, &groups).await;
     output.progress(|page| {
         if !without_history.is_empty() {
-            page.say(Tone::Warn, format!("Stock sentinels keep no record of past failovers, and {} has only those. Their logs have one.", list(&without_history)));
+            page.say(
+                Tone::Warn,
+                format!("No sentinel of {} answers SENTINEL HISTORY.", list(&without_history)),
+            );
+            page.say(
+                Tone::Warn,
+                "Redis's and Valkey's keep no record of past failovers: see their logs.",
+            );
         } else if failovers.is_empty() {
             page.say(Tone::Quiet, "No failover since the sentinels started.");
         }
@@ -107,27 +109,31 @@ pub(crate) async fn run(options: Options, output: Output) -> Result<Verdict> {
     Ok(Verdict::Good)
 }
 
-/// What the sentinels remember, oldest first. Of several accounts the leader's is kept.
-async fn past_failovers(access: &Access, groups: &[Group]) -> Vec<Failover> {
+/// What the sentinels remember, oldest first, and the groups of which none would tell. Of several
+/// accounts of a failover, the leader's is kept.
+async fn past_failovers(access: &Access, groups: &[Group]) -> (Vec<Failover>, BTreeSet<String>) {
     let witnesses =
         groups.iter().flat_map(|group| group.views().map(move |witness| (group, witness)));
     let errands =
         witnesses.filter(|(_, (_, view))| view.is_picket).map(|(group, (sentinel, _))| {
             let (dialer, address, name) =
                 (access.sentinels.clone(), sentinel.dialled.clone(), group.name.clone());
-            async move {
-                let reply = dialer.ask(&address, ["SENTINEL", "HISTORY", &name]).await;
-                let records = reply.as_ref().map(Record::list).unwrap_or_default();
-                records.iter().map(|record| Failover::new(&name, record)).collect::<Vec<_>>()
-            }
+            async move { (dialer.ask(&address, ["SENTINEL", "HISTORY", &name]).await, name) }
         });
-    let mut accounts: Vec<Failover> = all(errands).await.into_iter().flatten().collect();
+    let mut untold: BTreeSet<String> = groups.iter().map(|group| group.name.clone()).collect();
+    let mut accounts = Vec::new();
+    for (reply, name) in all(errands).await {
+        if let Ok(reply) = reply {
+            untold.remove(&name);
+            accounts.extend(Record::list(&reply).iter().map(|record| Failover::new(&name, record)));
+        }
+    }
     accounts.sort_by_key(|account| (account.leader.is_some(), account.detection_ms.is_some()));
     let best: BTreeMap<_, _> =
         accounts.into_iter().map(|it| ((it.group.clone(), it.epoch), it)).collect();
     let mut failovers: Vec<Failover> = best.into_values().collect();
     failovers.sort_by_key(|failover| failover.at);
-    failovers
+    (failovers, untold)
 }
 
 impl Failover {

@@ -1,6 +1,6 @@
-//! Which replica a failover would promote, by the rules that the sentinels use.
+//! What the sentinels would do if the master failed, by the rules that they use.
 
-use crate::survey::{Group, Server, View};
+use crate::survey::{Group, Sentinel, Server, View};
 
 /// A stock sentinel passes over a replica whose link has been down for this many `down-after`s.
 const STALE_AFTER_DOWN_AFTERS: u64 = 10;
@@ -8,6 +8,19 @@ const STALE_AFTER_DOWN_AFTERS: u64 = 10;
 const NOISE: u64 = 1 << 10;
 
 impl Group {
+    /// Whether the sentinels that have not paused are too few to agree that the master is down.
+    pub(crate) fn is_held_by(&self, has_paused: impl Fn(&Sentinel) -> bool) -> bool {
+        let free: Vec<_> = self.sentinels.iter().filter(|sentinel| !has_paused(sentinel)).collect();
+        let quorum = |sentinel: &Sentinel| {
+            sentinel
+                .view
+                .as_ref()
+                .map_or(self.record.number("quorum") as usize, |view| view.quorum())
+        };
+        free.len() < self.sentinels.len()
+            && free.iter().all(|sentinel| free.len() < quorum(sentinel))
+    }
+
     /// What stands against promoting a replica.
     pub(crate) fn objection(&self, replica: &Server) -> Option<String> {
         let address = replica.address.to_string();
@@ -26,6 +39,9 @@ impl Group {
             Some("its replica-priority is 0".into())
         } else if replica.is_voter() == Some(false) && self.has_quorum_durability() {
             Some("it is not one of the group's voters".into())
+        } else if replica.fault.is_none() && replica.is_linked() && self.is_following(replica) {
+            // Whatever a sentinel held against it is out of date, and a failover would ask it anew.
+            None
         } else if picket_says().next().is_some() {
             picket_says().collect::<Option<Vec<_>>>()?.pop().cloned()
         } else if unlinked_for > stale_after && !self.master.is_down() {

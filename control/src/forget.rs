@@ -10,9 +10,8 @@ use tokio::time::{sleep, timeout};
 
 use crate::access::{Access, Target};
 use crate::link::Fault;
-use crate::output::{Output, Tone, list};
-use crate::survey::{Group, Record, Sentinel, View, survey};
-use crate::switchover::is_named;
+use crate::output::{Cell, Output, Tone, list};
+use crate::survey::{Group, Record, Sentinel, View, is_named, survey};
 use crate::{Error, Result, Verdict};
 
 pub(crate) const AFTER_HELP: &str = "\
@@ -210,7 +209,7 @@ async fn remove(
 }
 
 impl Step {
-    fn describe(&self) -> crate::output::Cell {
+    fn describe(&self) -> Cell {
         let error = self.error.as_deref().unwrap_or_default();
         match self.action {
             Action::Forgot => Tone::Plain.of("forgot it"),

@@ -64,21 +64,6 @@ pub(crate) async fn run(options: Options, pause: bool, output: Output) -> Result
     Ok(Verdict::good_if(outcomes.iter().all(|outcome| outcome.done)))
 }
 
-impl Group {
-    /// Whether the sentinels that have not paused are too few to agree that the master is down.
-    pub(crate) fn is_held_by(&self, has_paused: impl Fn(&Sentinel) -> bool) -> bool {
-        let free: Vec<_> = self.sentinels.iter().filter(|sentinel| !has_paused(sentinel)).collect();
-        let quorum = |sentinel: &Sentinel| {
-            sentinel
-                .view
-                .as_ref()
-                .map_or(self.record.number("quorum") as usize, |view| view.quorum())
-        };
-        free.len() < self.sentinels.len()
-            && free.iter().all(|sentinel| free.len() < quorum(sentinel))
-    }
-}
-
 async fn hold(access: &Access, group: &Group) -> Outcome {
     let can_pause = |sentinel: &Sentinel| sentinel.view.as_ref().is_ok_and(|view| view.is_picket);
     let name = group.name.clone();

@@ -13,7 +13,7 @@ use crate::access::{Access, Target, seconds};
 use crate::link::{Fault, Link, as_event};
 use crate::output::{Output, Page, Tone, list, size};
 use crate::status::Status;
-use crate::survey::{Group, Sentinel, Server, survey_one};
+use crate::survey::{Group, Sentinel, Server, is_named, survey_one};
 use crate::{Error, Result, Verdict};
 
 pub(crate) const AFTER_HELP: &str = "\
@@ -199,12 +199,6 @@ fn named<'a>(group: &'a Group, node: &str, force: bool) -> Result<&'a Server, St
         Some(objection) => Err(format!("{} cannot be promoted: {objection}", server.address)),
         None => Ok(server),
     }
-}
-
-/// Whether an operator's `HOST:PORT` or `HOST` means this address.
-pub(crate) fn is_named(address: &Endpoint, node: &str) -> bool {
-    address.to_string().eq_ignore_ascii_case(node)
-        || address.host.to_string().eq_ignore_ascii_case(node)
 }
 
 impl Plan {

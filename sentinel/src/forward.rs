@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use picket_daemon::net::{self, Listener, Stream};
 use picket_daemon::process::side_thread;
-use picket_sentinel_core::{Endpoint, GroupView, Sentinel};
+use picket_sentinel_core::{Endpoint, GroupView, Sentinel, State};
 use tokio::io::{self, AsyncWriteExt};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
@@ -34,7 +34,7 @@ pub(crate) struct Forwarding {
 }
 
 impl Forwarding {
-    pub(crate) fn open(config: &Config) -> Result<Self, Box<dyn Error>> {
+    pub(crate) fn open(config: &Config, state: &State) -> Result<Self, Box<dyn Error>> {
         let max_clients = config.forward_max_clients;
         let places = Arc::new(Semaphore::new(max_clients));
         let mut forwarding = Self { masters: Vec::new(), places, max_clients };
@@ -44,7 +44,13 @@ impl Forwarding {
         let thread = side_thread("forward")?;
         let _entered = thread.enter();
         for (port, group) in &config.forwards {
-            let (sender, master) = watch::channel(None);
+            let watched = state.groups.iter().find(|watched| *watched.name == **group);
+            if watched.is_none() {
+                tracing::warn!(
+                    "Port {port} refuses clients until a master named {group} is monitored"
+                );
+            }
+            let (sender, master) = watch::channel(watched.map(|watched| watched.master.clone()));
             let route =
                 Route { master, source: config.bind_source, keepalive: config.tcp_keepalive };
             for listener in Listener::tcp(&config.bind, *port, config.tcp_backlog)? {

@@ -45,12 +45,7 @@ pub(crate) async fn serve(setup: Setup) -> Result<(), Box<dyn Error>> {
     }
     let http_bind = if config.http_bind.is_empty() { &config.bind } else { &config.http_bind };
     let requests = Requests::open(http_bind, config.http_port)?;
-    let forwarding = Forwarding::open(config)?;
-    for (port, name) in &config.forwards {
-        if !setup.state.groups.iter().any(|group| *group.name == **name) {
-            tracing::warn!("Port {port} refuses clients until a master named {name} is monitored");
-        }
-    }
+    let forwarding = Forwarding::open(config, &setup.state)?;
     let default_pid_file = config.daemonize.then_some(Path::new("/var/run/redis.pid"));
     let _pid_file = config.pid_file.as_deref().or(default_pid_file).and_then(PidFile::create);
 

@@ -132,6 +132,12 @@ impl Group {
     }
 }
 
+/// Whether an operator's `HOST:PORT` or `HOST` means this address.
+pub(crate) fn is_named(address: &Endpoint, node: &str) -> bool {
+    address.to_string().eq_ignore_ascii_case(node)
+        || address.host.to_string().eq_ignore_ascii_case(node)
+}
+
 /// If nodes give different values, says which gives which: `1 for a, b; 2 for c`.
 pub(crate) fn differences<'a>(
     values: impl Iterator<Item = (&'a Endpoint, String)>,

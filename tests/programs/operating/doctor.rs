@@ -32,6 +32,20 @@ fn a_master_that_has_just_died_is_critical_and_no_obstacle() {
 }
 
 #[test]
+fn a_replica_that_is_not_announced_can_still_win() {
+    let master = server().config("repl-diskless-sync-delay 0").start().unwrap();
+    let hidden = server().replica_of(master.addr()).config("replica-announced no").start().unwrap();
+    let monitor = format!("sentinel monitor mymaster 127.0.0.1 {} 1", master.port());
+    let sentinel = sentinel().config(monitor).start().unwrap();
+    let state = || picket_json(&sentinel, "status")["groups"][0]["replicas"][0]["state"].take();
+    eventually_eq(state, "linked");
+    eventually("it to be hidden", || sentinel.ask("SENTINEL REPLICAS mymaster").items().is_empty());
+    let successor =
+        || picket_json(&sentinel, "doctor --sample 1ms")["groups"][0]["successor"].take();
+    eventually_eq(successor, address(&hidden));
+}
+
+#[test]
 fn a_missing_majority_is_critical() {
     let mut group = start(steady_group(Picket).replicas(1));
     for sentinel in &group.sentinels {

@@ -24,6 +24,10 @@ fn operates_a_stock_group(vendor: Vendor, software: &str) {
     }
 
     eventually_eq(|| findings(&group.sentinels[0], ""), NOTHING);
+    let plan = format!("switchover --to {best} --dry-run");
+    eventually("the priorities to be read", || {
+        picket_json(&group.sentinels[0], &plan)["plan"].is_object()
+    });
     let shell = Shell::default();
     let events = shell.start(aimed(&group.sentinels[0], "events --json"));
     eventually_eq(|| shell.read("stdout").matches(r#""type":"connected""#).count(), 3);
