@@ -60,7 +60,8 @@ impl Group {
                     .find(|it| it.address() == server.address)
                     .map(|it| it.number("slave-priority"))
             };
-            matches!((of(rival), of(replica)), (Some(rival), Some(ours)) if ours != 0 && (rival == 0 || rival > ours))
+            let priorities = of(rival).zip(of(replica));
+            priorities.is_some_and(|(rival, ours)| ours != 0 && (rival == 0 || rival > ours))
         };
         !rival.is_down() && !self.views().all(|(_, view)| is_clear(view))
     }

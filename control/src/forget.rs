@@ -150,7 +150,9 @@ fn find<'a>(group: &'a Group, node: &str) -> Result<Option<Member<'a>>, String> 
     })?;
     let is_trusted = |(_, view): (_, &View)| view.reachable() >= view.majority();
     if matches!(member, Member::Sentinel(_)) && !group.views().any(is_trusted) {
-        return Err("most sentinels cannot be reached, and forgetting one could let this minority elect. If they are gone for good, send SENTINEL RESET to the rest".into());
+        return Err("most sentinels cannot be reached, and forgetting one could let this \
+            minority elect. If they are gone for good, send SENTINEL RESET to the rest"
+            .into());
     }
     Ok(Some(member))
 }
@@ -189,7 +191,11 @@ async fn remove(
             .map(|_| Action::Forgot);
     }
     if view.master.is_lost() || group.is_failing_over() {
-        return Err(Fault::Refused("a stock sentinel can only be reset, and without its master would not find the replicas again".into()));
+        return Err(Fault::Refused(
+            "a stock sentinel can only be reset, and without its master \
+             would not find the replicas again"
+                .into(),
+        ));
     }
     let pattern: String = name.chars().flat_map(|character| ['\\', character]).collect();
     link.require(["SENTINEL", "RESET", &pattern]).await?;
@@ -213,9 +219,12 @@ impl Step {
         let error = self.error.as_deref().unwrap_or_default();
         match self.action {
             Action::Forgot => Tone::Plain.of("forgot it"),
-            Action::Reset => Tone::Plain.of("was reset, as a stock sentinel cannot forget one node, and found the live ones again"),
+            Action::Reset => Tone::Plain.of("was reset, as a stock sentinel cannot forget one \
+                node, and found the live ones again"),
             Action::DidNotKnow => Tone::Quiet.of("did not know it"),
-            Action::Skipped => Tone::Warn.of(format!("is down itself; repeat this if it returns: {error}")),
+            Action::Skipped => {
+                Tone::Warn.of(format!("is down itself; repeat this if it returns: {error}"))
+            }
             Action::Failed => Tone::Bad.of(error),
         }
     }

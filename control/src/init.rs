@@ -133,10 +133,18 @@ pub(crate) fn run(options: &Options, output: Output) -> Result<Verdict> {
             .map_err(|error| Error::CannotRun(format!("{}: {error}", path.display())))?;
     }
     let paths: Vec<_> = files.iter().map(|(path, _)| path.display().to_string()).collect();
-    output.result(json!({ "group": options.name, "master": blueprint.master().to_string(), "files": paths }), |page| {
+    let master = blueprint.master().to_string();
+    output.result(json!({ "group": options.name, "master": master, "files": paths }), |page| {
         paths.iter().for_each(|path| _ = page.say(Tone::Quiet, path));
-        page.blank().say(Tone::Plain, "Copy each folder's files to its host, where the daemons must be able to rewrite them.");
-        page.say(Tone::Plain, format!("Create {} there, start the servers and the sentinels, and then check them:", options.data_dir));
+        let dir = &options.data_dir;
+        page.blank().say(
+            Tone::Plain,
+            "Copy each folder's files to its host, and let the daemons rewrite them.",
+        );
+        page.say(
+            Tone::Plain,
+            format!("Create {dir} there, start the daemons, and then check them:"),
+        );
         page.blank().say(Tone::Strong, format!("  . {} && picket doctor", paths[0]));
     });
     Ok(Verdict::Good)

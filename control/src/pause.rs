@@ -93,7 +93,8 @@ async fn hold(access: &Access, group: &Group) -> Outcome {
         format!("Automatic failover of {name} is paused. End that with: picket resume {name}")
     } else {
         format!(
-            "Too few sentinels paused, so {name} can still fail over. Try again, or undo it with: picket resume {name}"
+            "Too few sentinels paused, so {name} can still fail over. Try again, or undo it \
+             with: picket resume {name}"
         )
     };
     Outcome { name, done, summary, sentinels }

@@ -149,26 +149,31 @@ fn plan<'a>(
             .any(|other| other.address != target.address && group.could_beat(other, target))
     {
         return Err(format!(
-            "a {} sentinel cannot be told which replica to promote. Give {} the lowest replica-priority above 0, wait 10 s for the sentinels to read it, and try again",
+            "a {} sentinel cannot be told which replica to promote. Give {} the lowest \
+             replica-priority above 0, wait 10 s for the sentinels to read it, \
+             and try again",
             view.software, target.address
         ));
     }
     let (lossless, method) = match (view.is_picket, force, group.master.is_down()) {
         (false, ..) => (
             false,
-            "A stock sentinel promotes at once and does not pause writes: those that the old master takes until it is demoted are lost.",
+            "A stock sentinel promotes at once and does not pause writes: those that the old \
+             master takes until it is demoted are lost.",
         ),
         (_, true, _) => (false, "It is promoted at once: whatever it lacks is lost."),
         (.., true) if group.has_quorum_durability() => (
             true,
-            "The master is down. The voters are fenced, and one that has every confirmed write is promoted.",
+            "The master is down. The voters are fenced, and one that has every confirmed \
+             write is promoted.",
         ),
         (.., true) => {
             (false, "The master is down, so it is promoted at once: whatever it lacks is lost.")
         }
         _ => (
             true,
-            "Writes pause until it has caught up, so nothing is lost. Clients are then disconnected.",
+            "Writes pause until it has caught up, so nothing is lost. Clients are then \
+             disconnected.",
         ),
     };
     let plan = Plan {

@@ -26,7 +26,8 @@ pub(super) fn check(group: &Group, findings: &mut Findings) {
             Warning,
             "sentinels-disagree",
             format!("The sentinels disagree: {disagreement}"),
-            "if it lasts for more than a few seconds, look for a partition, or a dead node that only some of them know",
+            "if it lasts for more than a few seconds, look for a partition, or a dead node \
+             that only some of them know",
         );
     }
     for option in COMPARED {
@@ -58,12 +59,14 @@ fn check_majority(group: &Group, findings: &mut Findings) {
     };
     if reachable < needed {
         let problem = format!(
-            "A failover takes {needed} sentinels, and only {reachable} of {known} can reach each other"
+            "A failover takes {needed} sentinels, and only {reachable} of {known} can \
+             reach each other"
         );
         findings.add(Critical, "no-majority", problem, fix);
     } else if needed == known {
         let problem = format!(
-            "A failover takes every sentinel ({known}), so losing one with the master would prevent it"
+            "A failover takes every sentinel ({known}), so losing one with the master \
+             would prevent it"
         );
         findings.add(Warning, "no-spare-sentinel", problem, fix);
     }
@@ -124,14 +127,21 @@ fn check_reach(group: &Group, sentinel: &Sentinel, findings: &mut Findings) {
         findings.add(
             Warning,
             "unreachable-address",
-            format!("A sentinel is running and announces {address}, where {lost_by} of its peers cannot reach it"),
-            "correct its sentinel announce-ip and announce-port, or the firewall or password between them",
+            format!(
+                "A sentinel is running and announces {address}, where {lost_by} of its \
+                 peers cannot reach it"
+            ),
+            "correct its sentinel announce-ip and announce-port, or the firewall or password \
+             between them",
         );
     } else if let Err(fault) = &sentinel.view {
         findings.add(
             Note,
             "not-checked",
-            format!("The sentinel {address} answers its peers, but could not be asked from here: {fault}"),
+            format!(
+                "The sentinel {address} answers its peers, but could not be asked from \
+                 here: {fault}"
+            ),
             "run this where clients run, with a login that every sentinel accepts",
         );
     }

@@ -38,7 +38,8 @@ fn check_master(group: &Group, findings: &mut Findings) {
             .find_map(|(_, view)| view.reason.as_ref());
         let reason = reason.map(|reason| format!(": {reason}")).unwrap_or_default();
         let fix = if group.master.answers_us() {
-            "it answers from here, so check the sentinels' auth-user and auth-pass and their route to it, and any other finding"
+            "it answers from here, so check the sentinels' auth-user and auth-pass and their \
+             route to it, and any other finding"
         } else {
             "restart it, or clear any other critical finding and wait for down-after"
         };
@@ -85,8 +86,13 @@ fn check_voters(group: &Group, findings: &mut Findings) {
     let able = group.replicas.iter().filter(can_vote).count();
     if able < needed {
         let problem = match voters {
-            "" => "The group has never had quorum-size servers, so it has no voters and confirms nothing".to_owned(),
-            _ => format!("Without the master only {able} of the {needed} voters needed could answer"),
+            "" => "The group has never had quorum-size servers, so it has no voters and \
+             confirms nothing"
+                .to_owned(),
+            _ => format!(
+                "Without the master only {able} of the {needed} voters needed \
+                 could answer"
+            ),
         };
         findings.add(
             Critical,
@@ -102,7 +108,10 @@ fn check_voters(group: &Group, findings: &mut Findings) {
         findings.add(
             if group.views().any(|(_, view)| view.is_picket) { Warning } else { Critical },
             "stock-sentinel",
-            format!("Under durability quorum only Picket's sentinels can promote a server, and these are not: {stock}"),
+            format!(
+                "Under durability quorum only Picket's sentinels can promote a server, \
+                 and these are not: {stock}"
+            ),
             "start picket-sentinel on their config files, one at a time",
         );
     }
@@ -117,8 +126,12 @@ fn check_replica(group: &Group, replica: &Server, findings: &mut Findings) {
         findings.add(
             Warning,
             "unreachable-address",
-            format!("A replica is running and announces {address}, where the sentinels get no valid reply"),
-            "correct its replica-announce-ip and replica-announce-port, the firewall, or the sentinels' auth-user and auth-pass",
+            format!(
+                "A replica is running and announces {address}, where the sentinels get \
+                 no valid reply"
+            ),
+            "correct its replica-announce-ip and replica-announce-port, the firewall, or the \
+             sentinels' auth-user and auth-pass",
         );
     } else if replica.is_down() {
         let fix = format!(
@@ -135,7 +148,8 @@ fn check_replica(group: &Group, replica: &Server, findings: &mut Findings) {
             Some(other) => format!("follows {other} instead of the master"),
             None => "follows no master".to_owned(),
         };
-        let fix = "give a sync or the sentinels time to finish; if it lasts, read its log, and check masterauth";
+        let fix = "give a sync or the sentinels time to finish; if it lasts, read its log, \
+            and check masterauth";
         findings.add(Warning, "unlinked-replica", format!("The replica {address} {state}"), fix);
     }
 }
@@ -165,8 +179,13 @@ fn check_addresses(group: &Group, findings: &mut Findings) {
         findings.add(
             Warning,
             "unreachable-address",
-            format!("The group spans machines, and on each of them these mean a different node: {}", list(local)),
-            "use network addresses in 'sentinel monitor', 'replicaof' and the announce-ip directives",
+            format!(
+                "The group spans machines, and on each of them these mean a \
+                 different node: {}",
+                list(local)
+            ),
+            "use network addresses in 'sentinel monitor', 'replicaof' and the \
+             announce-ip directives",
         );
     }
 }
@@ -205,8 +224,16 @@ fn check_permissions(group: &Group, inspected: &[(&Server, &Inspection)], findin
         findings.add(
             Warning,
             "renamed-command",
-            format!("A failover sends {commands}, which is renamed or removed on {}; it fails unless the sentinels know the new name", list(servers)),
-            format!("undo the rename, or give each sentinel 'sentinel rename-command {} OLD NEW'", group.name),
+            format!(
+                "A failover sends {commands}, which is renamed or removed on {}; it fails \
+                 unless the sentinels know the new name",
+                list(servers)
+            ),
+            format!(
+                "undo the rename, or give each sentinel 'sentinel \
+                 rename-command {} OLD NEW'",
+                group.name
+            ),
         );
     }
 }
@@ -238,7 +265,10 @@ fn check_settings(inspected: &[(&Server, &Inspection)], findings: &mut Findings)
         findings.add(
             Warning,
             "missing-masterauth",
-            format!("The servers ask for a password, and without masterauth {without} could not follow a new master"),
+            format!(
+                "The servers ask for a password, and without masterauth {without} could \
+                 not follow a new master"
+            ),
             "there, run CONFIG SET masterauth PASSWORD and CONFIG REWRITE",
         );
     }
@@ -260,13 +290,15 @@ fn check_backlog(group: &Group, inspections: &Inspections, findings: &mut Findin
             Warning,
             "small-backlog",
             format!(
-                "At {}/s, a backlog of {} lasts {:.1} s; a replica that is away for longer needs a full sync",
+                "At {}/s, a backlog of {} lasts {:.1} s; a replica that is away for longer \
+                 needs a full sync",
                 size(rate),
                 size(backlog),
                 backlog as f64 / rate as f64
             ),
             format!(
-                "to last {absence} s, run CONFIG SET repl-backlog-size {}mb and CONFIG REWRITE on each server",
+                "to last {absence} s, run CONFIG SET repl-backlog-size {}mb and CONFIG \
+                 REWRITE on each server",
                 needed.div_ceil(1 << 20).next_power_of_two()
             ),
         );
@@ -297,7 +329,8 @@ fn note_unchecked(group: &Group, inspected: &[(&Server, &Inspection)], findings:
             Note,
             "not-checked",
             format!("{what} were not checked on {}: {fault}", list(servers)),
-            "set PICKET_SERVER_PASSWORD, and PICKET_SERVER_USER if need be, for a user who may run INFO, CONFIG GET, CLIENT LIST and ACL DRYRUN",
+            "set PICKET_SERVER_PASSWORD, and PICKET_SERVER_USER if need be, for a user who \
+             may run INFO, CONFIG GET, CLIENT LIST and ACL DRYRUN",
         );
     }
 }

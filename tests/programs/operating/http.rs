@@ -76,16 +76,18 @@ fn a_quorum_master_fails_without_its_majority_and_when_fenced() {
 }
 
 #[test]
-fn a_server_whose_engine_is_held_is_live_and_not_ready() {
+fn a_server_that_is_stuck_in_a_script_is_live_and_not_ready() {
     let [http] = ports();
     let server = server()
-        .config(format!("http-port {}\nenable-debug-command yes", http.number()))
+        .config(format!("http-port {}\nbusy-reply-threshold 100", http.number()))
         .start()
         .unwrap();
     let mut client = server.client().unwrap();
-    client.send("DEBUG SLEEP 600").unwrap();
+    client.send(["EVAL", "while true do end", "0"]).unwrap();
     eventually_eq(|| get(&http, "/ready"), (503, "too busy to answer\n".to_owned()));
     assert_eq!(get(&http, "/live").0, 200);
+    assert_eq!(server.ask("SCRIPT KILL"), "OK");
+    eventually_eq(|| checks(&http), MASTER);
 }
 
 #[test]
