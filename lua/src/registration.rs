@@ -21,6 +21,13 @@ fn valid_name(name: &[u8]) -> Option<&str> {
 
 /// Reads `#!lua name=...`.
 pub fn library_name(code: &[u8]) -> std::result::Result<String, Error> {
+    // Skipping the mark would accept a library that Redis, as a replica, cannot load.
+    if matches!(code, [0xef, 0xbb, 0xbf, ..] | [0xff, 0xfe, ..] | [0xfe, 0xff, ..]) {
+        return Err(Error::new(
+            "Missing library metadata: the code starts with a byte-order mark. Save it as UTF-8 \
+             without one",
+        ));
+    }
     if !code.starts_with(b"#!") {
         return Err(Error::new("Missing library metadata"));
     }

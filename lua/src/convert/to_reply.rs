@@ -82,15 +82,15 @@ impl Writer<'_> {
 
     fn collection(&mut self, stack: &mut Stack, table: Slot, depth: usize) -> Result {
         if let Some(map) = field(stack, table, "map", Kind::Table)? {
-            self.out.map(count_pairs(stack, map)?);
-            return stack.for_each(map, |stack, key, value| {
-                self.value(stack, key, depth)?;
-                self.value(stack, value, depth).map(drop)
+            return self.entries(stack, map, Reply::map, |writer, stack, key, value| {
+                writer.value(stack, key, depth)?;
+                writer.value(stack, value, depth)
             });
         }
         if let Some(set) = field(stack, table, "set", Kind::Table)? {
-            self.out.set(count_pairs(stack, set)?);
-            return stack.for_each(set, |stack, key, _| self.value(stack, key, depth).map(drop));
+            return self.entries(stack, set, Reply::set, |writer, stack, key, _| {
+                writer.value(stack, key, depth)
+            });
         }
         let length = count_elements(stack, table)?;
         self.out.array(length);
@@ -99,6 +99,23 @@ impl Writer<'_> {
             self.value(stack, element, depth)?;
             stack.truncate(element - 1);
         }
+        Ok(())
+    }
+
+    /// The header comes last, since the collector may empty a weak table while it is written.
+    fn entries(
+        &mut self,
+        stack: &mut Stack,
+        table: Slot,
+        header: fn(&mut Reply, usize),
+        write: impl Fn(&mut Self, &mut Stack, Slot, Slot) -> Result<Outcome>,
+    ) -> Result {
+        let (start, mut count) = (self.out.mark(), 0);
+        stack.for_each(table, |stack, key, value| {
+            count += 1;
+            write(self, stack, key, value).map(drop)
+        })?;
+        self.out.insert(start, |out| header(out, count));
         Ok(())
     }
 
@@ -131,15 +148,6 @@ fn field(stack: &mut Stack, table: Slot, name: &'static str, kind: Kind) -> Resu
     }
     stack.truncate(slot - 1);
     Ok(None)
-}
-
-fn count_pairs(stack: &mut Stack, table: Slot) -> Result<usize> {
-    let mut count = 0;
-    stack.for_each(table, |_, _, _| {
-        count += 1;
-        Ok(())
-    })?;
-    Ok(count)
 }
 
 /// An array ends at its first `nil`.

@@ -60,6 +60,7 @@ fn a_failed_load_changes_nothing() {
         assert_eq!(call(libraries, "f").unwrap(), ":1|");
     };
     refused("return", "Missing library metadata");
+    refused("\u{feff}#!lua name=a\r\n", "starts with a byte-order mark");
     refused("#!lua\n", "Library name was not given");
     refused("#!lua name=a name=b\n", "name argument was given multiple times");
     refused("#!lua name=a x=y\n", "Invalid metadata value given: x=y");

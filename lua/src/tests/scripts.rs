@@ -36,6 +36,18 @@ fn results_become_replies() {
 }
 
 #[test]
+fn a_weak_table_that_is_collected_while_it_is_written_makes_a_whole_reply() {
+    // The long string leaves the collector with much to do.
+    let body = "local weak, strong = setmetatable({}, {__mode = 'v'}), {} \
+                for i = 1, 1000 do strong[i] = {} weak[i] = strong[i] end \
+                collectgarbage() strong = nil local long = ('x'):rep(1e6) return {map = weak}";
+    let reply = Rig { protocol: Protocol::Resp3, ..Rig::new() }.eval(body);
+    let written = reply.matches("*0|").count();
+    assert!((1..1000).contains(&written), "{written}");
+    assert!(reply.starts_with(&format!("%{written}|")), "{reply:.20}");
+}
+
+#[test]
 fn every_reply_survives_the_trip_through_lua() {
     let mut rig = Rig { protocol: Protocol::Resp3, ..Rig::new() };
     let mut relay = |reply: &str| {

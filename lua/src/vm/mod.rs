@@ -2,7 +2,9 @@
 //!
 //! mlua's own interface makes a protected call for most operations once memory is limited, and
 //! shows the errors of Rust functions to scripts as userdata, where Redis's scripts expect strings
-//! and tables. So we use its bindings and its build of Lua, under these rules:
+//! and tables. Under callgrind, a script that makes 11 calls to a stub host and returns 10 strings
+//! takes 42,000 instructions here, and 124,000 through mlua 0.12 (59,000 with no memory limit).
+//! So we use its bindings and its build of Lua, under these rules:
 //!
 //! 1. **Lua never jumps over a Rust frame that owns anything.** [`Stack`] uses only raw operations,
 //!    which run no metamethod, and checks their arguments. Scripts cannot make userdata, so there is
@@ -17,6 +19,8 @@ mod arguments;
 mod callback;
 mod stack;
 mod state;
+#[cfg(test)]
+mod tests;
 
 use std::borrow::Cow;
 
