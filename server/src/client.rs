@@ -131,6 +131,8 @@ pub(crate) struct Client {
     pub(crate) closing: Option<Closing>,
     pub(crate) is_subscriber: bool,
     pub(crate) is_monitor: bool,
+    /// `RESET` has ended a login, whose replies may still be unsent.
+    pub(crate) has_logged_out: bool,
     pub(crate) tracker: Option<Box<Tracker>>,
     /// It has said `PICKET SUPERVISE`.
     pub(crate) is_sentinel: bool,
@@ -174,6 +176,7 @@ impl Client {
             closing: None,
             is_subscriber: false,
             is_monitor: false,
+            has_logged_out: false,
             tracker: None,
             is_sentinel: false,
             has_seen_data: false,

@@ -3,11 +3,6 @@
 use crate::replication::{converge, master, replica_of, syncs};
 use crate::support::*;
 
-#[track_caller]
-fn assert_refused(reply: &Reply, code: &str) {
-    assert!(reply.as_error().is_some_and(|error| error.starts_with(code)), "{reply:?}");
-}
-
 #[test]
 fn replicas_that_arrive_together_share_one_snapshot() {
     let master = master("repl-diskless-sync-delay 1000\nrepl-diskless-sync-max-replicas 2");
@@ -33,13 +28,13 @@ fn a_backlog_that_nobody_needs_is_freed_with_its_history() {
 #[test]
 fn each_end_can_refuse_to_serve_without_the_other() {
     let mut master = master("min-replicas-to-write 1\nmin-replicas-max-lag 100");
-    assert_refused(&master.ask("SET k v"), "NOREPLICAS");
+    assert_error(&master.ask("SET k v"), "NOREPLICAS");
     let replica = replica_of(&master, "replica-serve-stale-data no");
     eventually_eq(|| master.ask("SET k v"), "OK");
     eventually_eq(|| replica.ask("GET k"), "v");
     master.kill();
     eventually_eq(|| replica.field("master_link_status"), "down");
-    assert_refused(&replica.ask("GET k"), "MASTERDOWN");
+    assert_error(&replica.ask("GET k"), "MASTERDOWN");
 }
 
 #[test]
@@ -80,7 +75,7 @@ fn migrate_removes_only_the_keys_that_arrived_and_tells_replicas() {
     let port = target.port().to_string();
     let reply =
         source.ask(["MIGRATE", "127.0.0.1", &port, "", "0", "45000", "KEYS", "list", "taken"]);
-    assert_refused(&reply, "ERR Target instance replied with error: BUSYKEY");
+    assert_error(&reply, "ERR Target instance replied with error: BUSYKEY");
     assert_eq!(target.ask("LRANGE list 0 -1"), ["a", "b"]);
     assert_eq!(source.ask("KEYS *"), ["taken"]);
     converge(&source, &[&replica]);

@@ -60,6 +60,17 @@ fn nothing_of_an_unfinished_script_is_published_replicated_or_logged() {
 }
 
 #[test]
+fn a_slow_script_in_an_old_log_shows_as_loading() {
+    let mut node = server().config("appendonly yes\nbusy-reply-threshold 1").prepare().unwrap();
+    let script = "*3\r\n$4\r\nEVAL\r\n$17\r\nwhile true do end\r\n$1\r\n0\r\n";
+    std::fs::write(node.dir().join("appendonly.aof"), script).unwrap();
+    node.spawn().unwrap();
+    eventually("the script to be slow", || node.log().contains("Slow script detected"));
+    assert_error(&node.ask("PING"), "LOADING");
+    assert_error(&node.ask("SCRIPT KILL"), "LOADING");
+}
+
+#[test]
 fn functions_survive_a_restart_and_reach_replicas() {
     for config in ["save 3600 1", "appendonly yes"] {
         let mut node = master(config);

@@ -85,6 +85,15 @@ fn clients_are_limited_in_number_and_in_unread_output() {
 }
 
 #[test]
+fn a_client_follows_a_limited_number_of_prefixes() {
+    let node = server().start().unwrap();
+    let mut client = node.client().unwrap();
+    let prefixes: String = (0..65_536).map(|number| format!(" PREFIX {number}:")).collect();
+    assert_eq!(client.ask(format!("CLIENT TRACKING ON BCAST{prefixes}")), "OK");
+    assert_error(&client.ask("CLIENT TRACKING ON BCAST PREFIX x"), "at most 65536 prefixes");
+}
+
+#[test]
 fn sigterm_saves_and_removes_the_socket_and_pid_file() {
     let mut node = server()
         .config("unixsocket s.sock\npidfile s.pid\nlogfile s.log\nsave 3600 1")

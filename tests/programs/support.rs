@@ -52,6 +52,23 @@ pub fn eventually_eq<T: PartialEq<U> + Debug, U: Debug>(mut probe: impl FnMut() 
     wait::until_ok(format!("{expected:?}"), PATIENCE, check).unwrap();
 }
 
+/// Checks that `reply` is an error that contains `expected`.
+#[track_caller]
+pub fn assert_error(reply: &Reply, expected: &str) {
+    let is_expected = reply.as_error().is_some_and(|error| error.contains(expected));
+    assert!(is_expected, "{reply} lacks {expected:?}");
+}
+
+/// Waits until a group has settled on a master other than `old`, and returns it.
+#[track_caller]
+pub fn await_successor(group: &Group, old: usize) -> usize {
+    let switched = || match group.check_settled(&|_| true) {
+        Ok(master) if master != old => Ok(master),
+        other => Err(format!("{other:?}")),
+    };
+    wait::until_ok("a new master", PATIENCE, switched).unwrap()
+}
+
 /// Shorthands for a node, each on a new connection.
 pub trait NodeExt {
     /// The reply to one command, which may be an error reply.

@@ -134,6 +134,7 @@ fn reset(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
     set_protocol(session, Protocol::Resp2);
     let user = session.engine.acl.implicit_user();
     let client = session.client();
+    client.has_logged_out |= client.user.is_some();
     (client.db, client.replies, client.user) = (DbIndex(0), Replies::On, user);
     (client.no_evict, client.no_touch) = (false, false);
     client.name.clear();

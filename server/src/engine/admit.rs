@@ -120,8 +120,12 @@ impl Engine {
         let context = if is_queued { Context::Transaction } else { Context::TopLevel };
         self.check_access(id, command, args, context)?;
         match &self.scripting.running {
-            Some(running) if !command.has(Flag::AllowBusy) => return Err(running.busy_error()),
-            Some(_) => {}
+            Some(_) if command.has(Flag::AllowBusy) => {}
+            // A sentinel takes `BUSY` for a fault, and a slow script in the log is none.
+            Some(_) if self.persistence.is_unavailable() && !of_all.has(Flag::Loading) => {
+                return Err(Error::LOADING);
+            }
+            Some(running) => return Err(running.busy_error()),
             None => self.is_out_of_memory = !self.make_room(),
         }
         // Queueing takes memory too, whatever is queued.

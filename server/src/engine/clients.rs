@@ -12,6 +12,9 @@ const RESERVED_DESCRIPTORS: u64 = 32;
 /// A lower `maxmemory-clients` would close even the client that came to raise it.
 const MIN_CLIENT_MEMORY: usize = 128 << 10;
 
+/// For a client that has never logged in, which could otherwise pile up refusals without end.
+const STRANGER_OUTPUT: OutputLimit = OutputLimit { hard: 64 << 10, soft: 0, soft_seconds: 0 };
+
 const PROTECTED: Error = Error::fixed(
     "DENIED Picket is running in protected mode: the default user has no password, so only clients \
      on this machine may connect. From this machine, set a password with 'CONFIG SET requirepass', \
@@ -92,6 +95,9 @@ impl Engine {
             },
             Peer::Replica => limits.replica,
             _ if client.is_subscriber => limits.pubsub,
+            Peer::Normal if self.must_authenticate(client.id) && !client.has_logged_out => {
+                STRANGER_OUTPUT
+            }
             _ => limits.normal,
         }
     }

@@ -83,9 +83,7 @@ impl<'a> ScriptHost<'a> {
         self.engine.check_access(self.id, command, args, Context::Script).map_err(|denial| {
             Error::new(format_args!("ACL failure in script: {}", denial.message()))
         })?;
-        if command.name.starts_with("xread")
-            && args.iter().take_while(|arg| !arg.is("streams")).any(|arg| arg.is("block"))
-        {
+        if command.name.starts_with("xread") && has_block_option(&args[1..]) {
             let name = args[0].shown();
             return Err(Error::new(format_args!(
                 "{name} command is not allowed with BLOCK option from scripts"
@@ -182,6 +180,18 @@ impl Host for ScriptHost<'_> {
             }
             Ok(_) => Permission::Denied,
         }
+    }
+}
+
+/// Reads the options of `XREAD` or `XREADGROUP`. A group or a consumer may have an option's name.
+fn has_block_option(mut options: Args<'_>) -> bool {
+    loop {
+        options = match options {
+            [option, ..] if option.is("block") => return true,
+            [option, _, _, rest @ ..] if option.is("group") => rest,
+            [option, rest @ ..] if !option.is("streams") => rest,
+            _ => return false,
+        };
     }
 }
 

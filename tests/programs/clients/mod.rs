@@ -106,11 +106,7 @@ fn crash_and_switch(group: &mut Group, confirmed: impl Fn() -> Vec<usize>) -> &N
 
     let second = group.wait_settled().unwrap();
     assert_eq!(group.sentinels[0].ask(["SENTINEL", "FAILOVER", group.name()]), "OK");
-    let switched = || match group.check_settled(&|_| true) {
-        Ok(master) if master != second => Ok(master),
-        other => Err(format!("{other:?}")),
-    };
-    let third = wait::until_ok("the switchover", PATIENCE, switched).unwrap();
+    let third = await_successor(group, second);
     await_progress("after the switchover");
     &group.servers[third]
 }

@@ -52,14 +52,6 @@ fn master_field(sentinel: &Node, name: &str) -> String {
     sentinel.ask("SENTINEL MASTER mymaster").field(name).unwrap_or_default().to_owned()
 }
 
-#[track_caller]
-fn assert_error(reply: &Reply, expected: &str) {
-    assert!(
-        reply.as_error().is_some_and(|error| error.contains(expected)),
-        "{reply} lacks {expected:?}"
-    );
-}
-
 /// A sentinel's id made of one repeated character.
 fn id(character: char) -> String {
     character.to_string().repeat(40)
