@@ -33,12 +33,14 @@ def accept_orders(queue: Queue) -> None:
 
 def main() -> None:
     group, addresses = sys.argv[1], sys.argv[2:]
-    queue = Queue("orders", connection=connect(group, addresses))
+    # An interrupted job runs again at the first maintenance that is a minute past its timeout.
+    queue = Queue("orders", connection=connect(group, addresses), default_timeout=5)
     threading.Thread(target=accept_orders, args=[queue], daemon=True).start()
     # A worker quits if it loses the master during a job. A service manager would restart it.
     while True:
         try:
-            worker = SimpleWorker(["orders"], connection=connect(group, addresses))
+            connection = connect(group, addresses)
+            worker = SimpleWorker(["orders"], connection=connection, maintenance_interval=15)
             worker.work(logging_level="ERROR", max_idle_time=5)
         except RedisError as error:
             print(error, file=sys.stderr)
