@@ -129,3 +129,29 @@ fn the_largest_client_is_closed_when_all_together_hold_too_much() {
     assert_eq!(server.field("evicted_clients"), "1");
     assert_eq!(server.ask("CONFIG GET maxmemory-clients"), ["maxmemory-clients", "1%"]);
 }
+
+#[test]
+fn telling_clients_of_evictions_does_not_cause_more() {
+    for channel in ["__redis__:invalidate", "__keyevent@0__:evicted"] {
+        let node = master(
+            "maxmemory-policy allkeys-random\nmaxmemory-eviction-tenacity 100\nnotify-keyspace-events Ee",
+        );
+        let keys: Vec<_> = (0..300).map(|number| format!("{number:0>VALUE_SIZE$}")).collect();
+        let mut writer = node.client().unwrap();
+        keys.iter().for_each(|key| assert_eq!(writer.ask(["SET", key, "v"]), "OK"));
+        let _listeners = [(); 3].map(|()| {
+            let [mut listener, mut reader] = [(); 2].map(|()| node.client().unwrap());
+            let id = listener.ask("CLIENT ID").as_int().unwrap();
+            listener.require(["SUBSCRIBE", channel]).unwrap();
+            if channel.ends_with("invalidate") {
+                reader.require(format!("CLIENT TRACKING ON REDIRECT {id}")).unwrap();
+                keys.iter().for_each(|key| assert_eq!(reader.ask(["EXISTS", key]), 1));
+            }
+            [listener, reader]
+        });
+        let limit = writer.info().unwrap().int("used_memory").unwrap() - 20 * VALUE_SIZE as i64;
+        let lower = format!("CONFIG SET maxmemory {limit}");
+        let replies = writer.pipeline([&lower, "PING", "PING", "DBSIZE"]).unwrap();
+        assert!((240..300).contains(&replies[3].as_int().unwrap()), "{channel}: {}", replies[3]);
+    }
+}

@@ -57,10 +57,10 @@ impl Engine {
     }
 
     /// The memory that does not count towards `maxmemory`: what the log and lagging replicas
-    /// hold. Evicting for it would only give them more to hold.
+    /// hold, and fresh news of evictions. Evicting for it would only make more of it.
     pub(crate) fn uncounted_memory(&self) -> usize {
         let connections = self.held_by_replicas() + self.reclaimer.held_by_closing();
-        self.excess_backlog() + connections + self.held_for_log()
+        self.excess_backlog() + connections + self.held_for_log() + self.eviction_notices
     }
 
     pub(crate) fn held_for_log(&self) -> usize {
@@ -117,7 +117,9 @@ impl Engine {
             if !self.keyspace.evict(victims, order, self.config.maxmemory_samples, self.clock.now) {
                 return Room::None;
             }
+            let before = memory::used();
             self.publish_changes(None);
+            self.eviction_notices += memory::used().saturating_sub(before);
             self.commit(None);
             self.reclaimer.take(self.keyspace.take_garbage());
             if !self.is_over_maxmemory() {

@@ -67,6 +67,8 @@ impl Engine {
         }
         if self.clock.since(self.housekeeping.last_second) >= Duration::from_secs(1) {
             self.housekeeping.last_second = now;
+            // Some may have been for clients that have closed.
+            self.eviction_notices = 0;
             self.review_clients();
             self.review_master();
             self.review_replicas();

@@ -74,6 +74,8 @@ pub(crate) struct Engine {
     pub(crate) scripting: Scripting,
     /// No room could be made when the running command was admitted.
     pub(crate) is_out_of_memory: bool,
+    /// The bytes that wait in outboxes to tell clients of evictions.
+    eviction_notices: usize,
     pub(crate) blocked: blocking::Blocked,
     pub(crate) pauses: pause::Pauses,
     pub(crate) effects: effects::Effects,
@@ -117,6 +119,7 @@ impl Engine {
             observers: Observers::default(),
             scripting: Scripting::default(),
             is_out_of_memory: false,
+            eviction_notices: 0,
             blocked: blocking::Blocked::default(),
             pauses: pause::Pauses::default(),
             effects: effects::Effects::new(),

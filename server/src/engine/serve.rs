@@ -53,6 +53,7 @@ impl Engine {
         let stamped_from =
             if self.scripting.running.is_some() { buffers.reply.len() } else { replied };
         self.end_batch();
+        buffers.is_memory_short = received == 0 && self.is_over_maxmemory();
         self.check_input(id, &buffers.requests);
         self.collect_outbox(id, &mut buffers.reply);
         if self.clients[id].peer == Peer::Replica {
@@ -221,6 +222,7 @@ impl Engine {
         if outbox.is_empty() {
             return;
         }
+        self.eviction_notices = self.eviction_notices.saturating_sub(outbox.buffer().capacity());
         if reply.is_empty() {
             std::mem::swap(reply.buffer(), outbox.buffer());
         } else {

@@ -65,6 +65,8 @@ pub(crate) struct Buffers {
     sent: usize,
     /// The bytes read since the last turn.
     pub(crate) received: usize,
+    /// Keys would be evicted to make room for `reply`, so it is freed once it is sent.
+    pub(crate) is_memory_short: bool,
     /// Places in `reply` from which nothing is sent until a stamp passes the gate.
     holds: VecDeque<(usize, Stamp)>,
 }
@@ -105,7 +107,8 @@ impl Buffers {
             self.holds.iter_mut().for_each(|(from, _)| *from -= self.sent);
             let buffer = self.reply.buffer();
             buffer.drain(..std::mem::take(&mut self.sent));
-            if buffer.is_empty() && buffer.capacity() > KEPT_REPLY_BUFFER {
+            if buffer.is_empty() && (self.is_memory_short || buffer.capacity() > KEPT_REPLY_BUFFER)
+            {
                 *buffer = Vec::new();
             }
         }
