@@ -80,3 +80,16 @@ fn migrate_removes_only_the_keys_that_arrived_and_tells_replicas() {
     assert_eq!(source.ask("KEYS *"), ["taken"]);
     converge(&source, &[&replica]);
 }
+
+#[test]
+fn a_failed_command_from_the_master_ends_only_a_read_only_replica() {
+    let master = master("");
+    let mut replica = replica_of(&master, "propagation-error-behavior panic\nreplica-read-only no");
+    converge(&master, &[&replica]);
+    assert_eq!(replica.ask("SET k text"), "OK");
+    master.ask("INCR k");
+    eventually_eq(|| replica.field("unexpected_error_replies"), "1");
+    assert_eq!(replica.ask("CONFIG SET replica-read-only yes"), "OK");
+    master.ask("INCR k");
+    assert_eq!(replica.wait_exit().unwrap().code(), Some(1));
+}

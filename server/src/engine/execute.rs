@@ -177,14 +177,15 @@ impl Engine {
         if self.clients[id].peer == Peer::Master && self.durability.member.has_voters() {
             self.disown_data(id);
         }
-        match self.config.on_replay_error {
-            OnReplayError::Ignore => {}
-            OnReplayError::ExitIfReplica
-                if !self.config.replica_read_only || self.replication.upstream.is_none() => {}
-            OnReplayError::Exit | OnReplayError::ExitIfReplica => {
-                tracing::warn!("Exiting, as propagation-error-behavior asks");
-                self.exit(1);
-            }
+        let must_exit = match (self.config.on_replay_error, self.clients[id].peer) {
+            (OnReplayError::Ignore, _) => false,
+            // A replica's own writes may be why the command failed.
+            (_, Peer::Master) => self.config.replica_read_only,
+            (behavior, _) => behavior == OnReplayError::Exit,
+        };
+        if must_exit {
+            tracing::warn!("Exiting, as propagation-error-behavior asks");
+            self.exit(1);
         }
     }
 }
