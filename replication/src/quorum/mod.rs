@@ -31,7 +31,7 @@ pub use self::answer::{Answer, Rank, Verdict, judge};
 pub use self::identity::{Identity, LogState};
 pub use self::ids::{CharterId, Epoch, GroupId, NodeId};
 pub use self::leadership::Follower;
-pub use self::member::{Holdings, Member, NotPromoted, Promotion, Wait};
+pub use self::member::{Adoption, Holdings, Member, NotPromoted, Promotion, Wait};
 pub use self::offer::{Applicant, Consent, Objection, Offer, Standing};
 pub use self::roster::{Electorate, Roster};
 

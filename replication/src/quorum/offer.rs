@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::ids::{OrDash, Words};
-use super::{CharterId, Epoch, GroupId, NodeId, Rank};
+use super::{CharterId, Epoch, GroupId, NodeId, Rank, Roster};
 use crate::{History, Offset, Position, Refusal, ReplicationId};
 
 /// A would-be replica: `REPLCONF picket <this>`.
@@ -58,6 +58,17 @@ pub struct Offer {
 }
 
 impl Offer {
+    /// Whether a roster that starts at `offset` of the stream is from before the present period of
+    /// quorum durability, and must be passed over. A replica that restarted from an old snapshot
+    /// meets those again.
+    pub fn outdates(&self, roster: &Roster, offset: Offset) -> bool {
+        let (Standing::Leading(charter, _) | Standing::Relaying(charter, _)) = self.standing else {
+            return false;
+        };
+        offset < self.offset
+            && roster.electorate.as_ref().is_none_or(|electorate| electorate.charter != charter)
+    }
+
     /// Whether following it would take back writes that a replica at `own` holds.
     pub(super) fn rewinds(&self, own: Position) -> bool {
         self.offset < own.offset

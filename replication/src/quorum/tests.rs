@@ -38,7 +38,7 @@ impl Trio {
         self.members[index].loaded(None, false, false);
     }
 
-    fn follow(&mut self, replica: usize, master: usize, offset: u64) -> Result<(), Objection> {
+    fn offer(&self, master: usize, offset: u64) -> Offer {
         let (master, offset) = (&self.members[master], Offset(offset));
         let offer = Offer {
             group: master.identity().group,
@@ -47,6 +47,11 @@ impl Trio {
             offset,
         };
         assert_eq!(offer.to_string().parse(), Ok(offer));
+        offer
+    }
+
+    fn follow(&mut self, replica: usize, master: usize, offset: u64) -> Result<(), Objection> {
+        let offer = self.offer(master, offset);
         self.members[replica].consider(
             Some(&offer),
             Holdings::default(),
@@ -116,6 +121,35 @@ fn a_candidate_that_restarts_after_its_fence_is_not_promoted() {
         trio.members[2].promote(Epoch(1), &answers, true),
         Err(NotPromoted::NotFenced(Epoch(1)))
     );
+}
+
+#[test]
+fn a_voter_resigns_when_its_master_leaves_quorum_durability() {
+    let mut trio = Trio::new();
+    let voter = &mut trio.members[1];
+    let roster = voter.roster().cloned().unwrap();
+    let (name, without_voters) = (voter.identity().node, Roster { electorate: None, ..roster });
+    assert_eq!(voter.adopt(Some(roster), &mut trio.random), Adoption::Held);
+    assert_eq!(voter.identity().node, name);
+    assert_eq!(voter.adopt(Some(without_voters.clone()), &mut trio.random), Adoption::Resigned);
+    assert!(voter.identity().node != name && !voter.has_voters());
+    assert_eq!(voter.identity().group, Some(without_voters.group));
+    assert_eq!(voter.adopt(Some(without_voters), &mut trio.random), Adoption::Held);
+}
+
+#[test]
+fn only_rosters_from_before_the_present_voters_are_outdated() {
+    let mut trio = Trio::new();
+    let (offer, present) = (trio.offer(0, 70), trio.members[0].roster().cloned().unwrap());
+    let without_voters = Roster { electorate: None, ..present };
+    let mut earlier = present.clone();
+    earlier.electorate.as_mut().unwrap().charter = CharterId::random(&mut trio.random);
+    assert_eq!(
+        [&present, &without_voters, &earlier].map(|roster| offer.outdates(roster, Offset(69))),
+        [false, true, true]
+    );
+    assert!(!offer.outdates(&without_voters, Offset(70)));
+    assert!(!Offer { standing: Standing::Plain, ..offer }.outdates(&without_voters, Offset(69)));
 }
 
 #[test]

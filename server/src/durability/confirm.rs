@@ -1,5 +1,6 @@
 //! A master under quorum durability: its voters, its probes, and what it does without a majority.
 
+use std::fmt;
 use std::time::{Duration, Instant};
 
 use picket_replication::Offset;
@@ -8,9 +9,41 @@ use picket_replication::quorum::{Follower, NodeId, Wait};
 use super::Standby;
 use crate::config::QuorumReads;
 use crate::engine::{Engine, PauseScope};
+use crate::replication::Replica;
 
 /// An idle master probes this many times in each `quorum-timeout`, to notice if it is cut off.
 const PROBES_PER_TIMEOUT: u32 = 4;
+
+/// What a server is waiting for. `docs/guarantees.md` explains each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Awaited {
+    Nothing,
+    Voters,
+    Marker,
+    Sync,
+    Majority,
+    Epoch,
+    Sentinel,
+    Successor,
+    CatchUp,
+}
+
+/// The word that `INFO` uses.
+impl fmt::Display for Awaited {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Nothing => "nothing",
+            Self::Voters => "voters",
+            Self::Marker => "marker",
+            Self::Sync => "sync",
+            Self::Majority => "majority",
+            Self::Epoch => "epoch",
+            Self::Sentinel => "sentinel",
+            Self::Successor => "successor",
+            Self::CatchUp => "catch-up",
+        })
+    }
+}
 
 pub(super) struct Confirmation {
     /// Replies wait for the stream to reach this, which it has yet to.
@@ -179,33 +212,40 @@ impl Engine {
     /// Whether the voters that are loading our data would complete a majority. A new epoch could
     /// only make them start again.
     fn awaits_sync(&self) -> bool {
-        let member = &self.durability.member;
-        let voters = member.electorate().map_or(&[][..], |electorate| &electorate.voters);
-        let connected = || {
-            self.replication.replicas.iter().filter(|replica| {
-                self.clients[replica.client]
-                    .introduction
-                    .applicant
-                    .is_some_and(|applicant| voters.contains(&applicant.node))
-            })
-        };
-        connected().any(|replica| !replica.is_streaming())
-            && connected().count() >= voters.len() / 2
+        let replicas = || self.replication.replicas.iter();
+        replicas().any(|replica| self.is_voter(replica) && !replica.is_streaming())
+            && self.has_majority_with(replicas())
     }
 
-    /// What the server is waiting for, as `INFO` says it.
-    pub(crate) fn awaited(&self) -> &'static str {
+    fn voters(&self) -> &[NodeId] {
+        self.durability.member.electorate().map_or(&[], |electorate| &electorate.voters)
+    }
+
+    fn is_voter(&self, replica: &Replica) -> bool {
+        let applicant = self.clients[replica.client].introduction.applicant;
+        applicant.is_some_and(|applicant| self.voters().contains(&applicant.node))
+    }
+
+    /// Whether the voters among these replicas make a majority with this server.
+    pub(crate) fn has_majority_with<'a>(
+        &self,
+        replicas: impl Iterator<Item = &'a Replica>,
+    ) -> bool {
+        replicas.filter(|replica| self.is_voter(replica)).count() >= self.voters().len() / 2
+    }
+
+    pub(crate) fn awaited(&self) -> Awaited {
         let member = &self.durability.member;
         match (self.standby(), member.wait()) {
-            (Some(Standby::Leaving), _) => "successor",
-            (Some(_), _) if !member.has_voters() => "sentinel",
-            (Some(_), _) | (_, Some(Wait::Epoch)) => "epoch",
-            _ if self.is_confirming() && !member.has_voters() => "voters",
-            _ if self.is_stalled() && self.awaits_sync() => "sync",
-            _ if self.is_stalled() => "majority",
-            (_, Some(Wait::Marker)) => "marker",
-            (_, Some(Wait::CatchUp)) => "catch-up",
-            (None, None) => "nothing",
+            (Some(Standby::Leaving), _) => Awaited::Successor,
+            (Some(_), _) if !member.has_voters() => Awaited::Sentinel,
+            (Some(_), _) | (_, Some(Wait::Epoch)) => Awaited::Epoch,
+            _ if self.is_confirming() && !member.has_voters() => Awaited::Voters,
+            _ if self.is_stalled() && self.awaits_sync() => Awaited::Sync,
+            _ if self.is_stalled() => Awaited::Majority,
+            (_, Some(Wait::Marker)) => Awaited::Marker,
+            (_, Some(Wait::CatchUp)) => Awaited::CatchUp,
+            (None, None) => Awaited::Nothing,
         }
     }
 }

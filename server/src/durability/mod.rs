@@ -12,9 +12,12 @@ use std::time::Instant;
 
 use picket_daemon::files;
 use picket_replication::Offset;
-use picket_replication::quorum::{Epoch, GroupId, Identity, LogState, Member, NodeId, Roster};
+use picket_replication::quorum::{
+    Adoption, Epoch, GroupId, Identity, LogState, Member, NodeId, Roster,
+};
 use picket_store::rdb::Loaded;
 
+pub(crate) use self::confirm::Awaited;
 pub(crate) use self::standby::Standby;
 use crate::client::{ClientId, Peer};
 use crate::config::{Config, Fsync};
@@ -22,6 +25,9 @@ use crate::engine::Engine;
 
 /// The name under which a snapshot carries the roster.
 pub(crate) const ROSTER_AUX: &str = "picket-roster";
+
+const RESIGNING: &str =
+    "Leaving quorum durability: this server takes a new node id, and its votes no longer count";
 
 pub(crate) struct Durability {
     pub(crate) member: Member,
@@ -115,9 +121,7 @@ impl Engine {
     }
 
     fn resign(&mut self) {
-        tracing::info!(
-            "Leaving quorum durability: this server takes a new node id, and its votes no longer count"
-        );
+        tracing::info!("{RESIGNING}");
         self.durability.member.resign(NodeId::random(&mut rand::rng()), false);
         self.store_identity();
     }
@@ -169,14 +173,8 @@ impl Engine {
     }
 
     fn hold_roster(&mut self, roster: Option<Roster>) {
-        match roster {
-            Some(roster) => {
-                if roster.electorate.is_none() && self.durability.member.has_voters() {
-                    self.resign();
-                }
-                self.durability.member.apply(roster, Offset(0));
-            }
-            None => self.durability.member.lose_data(),
+        if self.durability.member.adopt(roster, &mut rand::rng()) == Adoption::Resigned {
+            tracing::info!("{RESIGNING}");
         }
         self.store_identity();
     }

@@ -10,6 +10,7 @@ use picket_daemon::http::{Request, Requests, Response};
 
 use self::contact::{Contact, Heard, SILENCE};
 use crate::config::Config;
+use crate::durability::Awaited;
 use crate::engine::{Engine, Shared};
 use crate::replication::Replica;
 
@@ -85,14 +86,7 @@ impl Engine {
     }
 
     fn hears_majority(&self) -> bool {
-        let electorate = self.durability.member.electorate();
-        let voters = electorate.map_or(&[][..], |electorate| &electorate.voters);
-        let votes = |replica: &&Replica| {
-            let applicant = self.clients[replica.client].introduction.applicant;
-            applicant.is_some_and(|applicant| voters.contains(&applicant.node))
-        };
-        self.awaited() == "nothing"
-            && self.heard_replicas().filter(votes).count() >= voters.len() / 2
+        self.awaited() == Awaited::Nothing && self.has_majority_with(self.heard_replicas())
     }
 
     fn heard_replicas(&self) -> impl Iterator<Item = &Replica> {

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use picket_daemon::log;
-use picket_replication::quorum::{Consent, Holdings, NodeId, Objection, Offer, Roster, Standing};
+use picket_replication::quorum::{Consent, Holdings, NodeId, Objection, Offer, Roster};
 use picket_replication::{Credentials, Greeting, Offset, ReplicationId};
 use picket_resp::number::Digits;
 use picket_resp::write_command;
@@ -163,19 +163,10 @@ impl Engine {
         verdict
     }
 
-    /// Whether a roster in the stream is from before the present period of quorum durability. A
-    /// replica that restarted from an old snapshot meets those again.
+    /// Whether a roster in the stream must be passed over.
     pub(crate) fn is_bygone(&self, roster: &Roster) -> bool {
         let offer = self.replication.upstream.as_ref().and_then(|upstream| upstream.offer);
-        match offer
-            .filter(|offer| self.replication.offset() < offer.offset)
-            .map(|offer| offer.standing)
-        {
-            Some(Standing::Leading(charter, _) | Standing::Relaying(charter, _)) => {
-                roster.electorate.as_ref().is_none_or(|electorate| electorate.charter != charter)
-            }
-            _ => false,
-        }
+        offer.is_some_and(|offer| offer.outdates(roster, self.replication.offset()))
     }
 
     /// A command of the master's has failed here, so our data is no longer what our offset says.

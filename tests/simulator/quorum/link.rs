@@ -3,11 +3,11 @@
 //! Messages may be late or lost. A master sends again from the last acknowledged offset, which gives
 //! the stream TCP's order.
 
-use picket_replication::quorum::{Applicant, Consent, Holdings, Offer};
+use picket_replication::quorum::{Adoption, Applicant, Consent, Holdings, Offer, Roster};
 use picket_replication::{History, Offset, Position, ReplicationId};
 use picket_sentinel_core::{Millis, RunId};
 
-use super::Log;
+use super::{Entry, Log};
 use crate::server::Link;
 use crate::world::{Happening, Machine, World};
 
@@ -16,12 +16,11 @@ const HANDSHAKE_TIMEOUT: Millis = 1_000;
 const MAX_TRANSFER: Millis = 400;
 
 #[derive(Clone, Copy, Debug)]
-#[expect(clippy::large_enum_variant, reason = "there is one for each server")]
 pub(super) enum Phase {
     Idle,
     Greeting { since: Millis },
     Syncing { since: Millis, offer: Offer },
-    Streaming,
+    Streaming { offer: Offer },
 }
 
 /// A master's side of one link.
@@ -152,7 +151,7 @@ impl World {
         match phase {
             Phase::Greeting { since } | Phase::Syncing { since, .. }
                 if self.now < since + HANDSHAKE_TIMEOUT => {}
-            Phase::Streaming if is_open => self.vote(index),
+            Phase::Streaming { .. } if is_open => self.vote(index),
             _ => self.drop_link(index),
         }
     }
@@ -168,7 +167,7 @@ impl World {
                     history: voter.history,
                     offset: voter.offset(),
                 };
-                let offer = (is_master || matches!(voter.phase, Phase::Streaming))
+                let offer = (is_master || matches!(voter.phase, Phase::Streaming { .. }))
                     .then_some((offer, voter.term));
                 self.tell(ends, link, Content::Offer(offer));
             }
@@ -227,33 +226,31 @@ impl World {
                 self.tell_master(index, Content::Psync { applicant, position, term });
             }
             (Phase::Greeting { .. }, Content::Offer(_)) => self.voter(index).phase = Phase::Idle,
-            (Phase::Syncing { .. }, Content::Continue(id)) => {
+            (Phase::Syncing { offer, .. }, Content::Continue(id)) => {
                 let voter = self.voter(index);
                 if id != voter.history.id {
                     voter.history.branch(id, voter.offset());
                     voter.sessions.clear();
                 }
-                self.start_streaming(index);
+                self.start_streaming(index, offer);
             }
             (Phase::Syncing { offer, .. }, Content::FullResync) if flushes_first => {
                 self.note(Machine::Server(index), "discards its data");
                 let voter = self.voter(index);
                 (voter.log, voter.sessions, voter.history) =
                     (Log::new(), Vec::new(), History::new(id));
-                voter.member.lose_data();
+                self.adopt(index, None);
                 self.consider(index, &offer);
             }
-            (Phase::Syncing { .. }, Content::Snapshot(history, log)) => {
+            (Phase::Syncing { offer, .. }, Content::Snapshot(history, log)) => {
                 self.note(Machine::Server(index), "loads a snapshot");
                 let voter = self.voter(index);
                 (voter.history, voter.log, voter.sessions) = (history, log, Vec::new());
-                match voter.last_roster() {
-                    Some(roster) => voter.member.apply(roster, Offset(0)),
-                    None => voter.member.lose_data(),
-                }
-                self.start_streaming(index);
+                let roster = voter.last_roster();
+                self.adopt(index, roster);
+                self.start_streaming(index, offer);
             }
-            (Phase::Streaming, Content::Stream { start, entries }) => {
+            (Phase::Streaming { offer }, Content::Stream { start, entries }) => {
                 let known = self.voter(index).log.len().checked_sub(start).unwrap();
                 // The socket may give up only a part of what was sent.
                 let length = if self.chance(self.weather.loss) {
@@ -265,9 +262,7 @@ impl World {
                 if length < entries.len()
                     && self.hosts.is_empty()
                     && let Some(master) = self.servers[index].master
-                    && entries[length..]
-                        .iter()
-                        .any(|(_, entry)| matches!(entry, super::Entry::Roster(_)))
+                    && entries[length..].iter().any(|(_, entry)| matches!(entry, Entry::Roster(_)))
                 {
                     self.network.cuts.insert((Machine::Server(master), Machine::Server(index)));
                 }
@@ -275,7 +270,7 @@ impl World {
                     .into_iter()
                     .take(length)
                     .skip(known)
-                    .for_each(|(_, entry)| self.append_entry(index, entry));
+                    .for_each(|(_, entry)| self.receive_entry(index, entry, &offer));
                 self.feed(index, false);
                 self.vote(index);
             }
@@ -283,8 +278,33 @@ impl World {
         }
     }
 
-    fn start_streaming(&mut self, index: usize) {
-        (self.voter(index).phase, self.servers[index].link) = (Phase::Streaming, Link::Up);
+    fn receive_entry(&mut self, index: usize, entry: Entry, offer: &Offer) {
+        let offset = self.voter(index).offset();
+        let entry = match entry {
+            Entry::Roster(roster) | Entry::Outdated(roster) if offer.outdates(&roster, offset) => {
+                Entry::Outdated(roster)
+            }
+            Entry::Roster(roster) | Entry::Outdated(roster) => {
+                self.adopt(index, Some(roster.clone()));
+                Entry::Roster(roster)
+            }
+            other => other,
+        };
+        let voter = self.voter(index);
+        voter.log.push((voter.history, entry));
+    }
+
+    /// No simulated group leaves quorum durability, so no voter has cause to resign.
+    fn adopt(&mut self, index: usize, roster: Option<Roster>) {
+        let voter = &mut self.quorum.as_mut().unwrap().voters[index];
+        let adoption = voter.member.adopt(roster, &mut self.rng);
+        voter.store_identity();
+        self.judge((adoption == Adoption::Held).then_some(()).ok_or("a voter gave up its votes"));
+    }
+
+    fn start_streaming(&mut self, index: usize, offer: Offer) {
+        (self.voter(index).phase, self.servers[index].link) =
+            (Phase::Streaming { offer }, Link::Up);
         self.vote(index);
     }
 

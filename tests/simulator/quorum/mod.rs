@@ -38,6 +38,8 @@ pub(crate) enum Entry {
     Write(u64),
     Probe,
     Roster(Roster),
+    /// One that this server passed over. It is in its stream, and not in its data.
+    Outdated(Roster),
 }
 
 /// Each entry, with the history under which a restart would find it.

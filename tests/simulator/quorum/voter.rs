@@ -32,7 +32,7 @@ impl World {
         self.servers[index].master.is_none() && self.quorum.as_ref().unwrap().is_serving(index)
     }
 
-    fn judge(&mut self, verdict: Result<(), &'static str>) {
+    pub(super) fn judge(&mut self, verdict: Result<(), &'static str>) {
         verdict.unwrap_or_else(|why| self.checks.require(false, Violation::Undone(why)));
     }
 
@@ -99,17 +99,13 @@ impl World {
         self.drop_link(index);
     }
 
-    pub(super) fn append_entry(&mut self, index: usize, entry: Entry) {
+    fn lead_with(&mut self, index: usize, entry: Entry) {
         let voter = self.voter(index);
         voter.log.push((voter.history, entry.clone()));
         if let Entry::Roster(roster) = entry {
             voter.member.apply(roster, voter.offset());
             voter.store_identity();
         }
-    }
-
-    fn lead_with(&mut self, index: usize, entry: Entry) {
-        self.append_entry(index, entry);
         self.feed(index, false);
         let node = self.voter(index).member.identity().node;
         if let Some(offset) = self.vouch(index) {

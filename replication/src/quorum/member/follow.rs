@@ -1,0 +1,134 @@
+//! Choosing whom to follow, and taking rosters from it.
+
+use super::{Member, Recovery};
+use crate::quorum::{Applicant, Consent, NodeId, Objection, Offer, Roster, Standing};
+use crate::{Offset, Position};
+
+/// What a server's data amounts to.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Holdings {
+    /// Where it stands, if it has a history.
+    pub position: Option<Position>,
+    /// Whether there are any keys.
+    pub has_keys: bool,
+}
+
+impl Holdings {
+    fn offset(self) -> Offset {
+        self.position.map_or(Offset(0), |position| position.offset)
+    }
+}
+
+/// What taking its master's roster did to a replica.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum Adoption {
+    /// It goes on under the same name.
+    Held,
+    /// The group has left quorum durability. It has a new name, which its master has yet to hear.
+    Resigned,
+}
+
+impl Member {
+    /// What it says of itself to a master.
+    pub fn applicant(&self, may_vote: bool) -> Applicant {
+        Applicant { node: self.identity.node, promise: self.identity.promise, may_vote }
+    }
+
+    /// What it is to a would-be replica, with its data at `offset`.
+    pub fn standing(&self, offset: Offset) -> Standing {
+        match (&self.identity.electorate, &self.roster) {
+            (None, _) => Standing::Plain,
+            (Some(electorate), Some(roster)) if self.is_leading() => {
+                Standing::Leading(electorate.charter, roster.epoch)
+            }
+            (Some(electorate), _) => Standing::Relaying(electorate.charter, self.rank(offset)),
+        }
+    }
+
+    /// Decides whether to follow a server, whose `offer` is absent if it is not Picket.
+    pub fn consider(
+        &mut self,
+        offer: Option<&Offer>,
+        own: Holdings,
+        consent: Consent,
+        random: &mut impl rand::Rng,
+    ) -> Result<(), Objection> {
+        match self.objection(offer, own, consent) {
+            None => {}
+            // An operator can move a server out of its group, but cannot make a voter forget its votes.
+            Some(Objection::OtherGroup | Objection::NoVoters) if consent == Consent::Operator => {
+                self.resign(NodeId::random(random), true)
+            }
+            Some(objection) => return Err(objection),
+        }
+        self.answer = None;
+        if let Some(Offer { standing: Standing::Leading(_, epoch), offset, .. }) = offer {
+            self.change(|identity| identity.promise = identity.promise.max(*epoch));
+            if self.is_recovering() {
+                self.recovery = Recovery::Until(*offset);
+            }
+        }
+        Ok(())
+    }
+
+    fn objection(
+        &self,
+        offer: Option<&Offer>,
+        own: Holdings,
+        consent: Consent,
+    ) -> Option<Objection> {
+        let charter = self.identity.electorate.as_ref().map(|electorate| electorate.charter);
+        let Some(offer) = offer else { return charter.map(|_| Objection::NoVoters) };
+        let is_ours = |other| charter.is_none_or(|charter| charter == other);
+        let is_guarded = self.identity.is_supervised && own.has_keys && consent == Consent::None;
+        let is_rewound = || {
+            (self.identity.group.is_some() && offer.group.is_none())
+                || own.position.is_some_and(|own| offer.rewinds(own))
+        };
+        match offer.standing {
+            _ if self.identity.group.zip(offer.group).is_some_and(|(own, other)| own != other) => {
+                Some(Objection::OtherGroup)
+            }
+            Standing::Leading(other, _) | Standing::Relaying(other, _) if !is_ours(other) => {
+                Some(Objection::NoVoters)
+            }
+            Standing::Leading(_, epoch) => {
+                (epoch < self.identity.promise).then_some(Objection::StaleEpoch)
+            }
+            Standing::Relaying(_, rank) => {
+                (rank < self.rank(own.offset())).then_some(Objection::Behind)
+            }
+            Standing::Plain if charter.is_some() => Some(Objection::NoVoters),
+            Standing::Plain => (is_guarded && is_rewound()).then_some(Objection::Rewound),
+        }
+    }
+
+    /// As a replica: takes a roster from the stream, unless the master's offer
+    /// [outdates](Offer::outdates) it, or the one that came with a snapshot. `None` means that its
+    /// data was discarded, or replaced by some that has no roster.
+    ///
+    /// A voter resigns on a roster that has no voters. If it kept its vote, it could help to elect a
+    /// master that lacks what this one now confirms alone.
+    pub fn adopt(&mut self, roster: Option<Roster>, random: &mut impl rand::Rng) -> Adoption {
+        let Some(roster) = roster else {
+            self.lose_data();
+            return Adoption::Held;
+        };
+        let resigns = roster.electorate.is_none() && self.has_voters();
+        if resigns {
+            self.resign(NodeId::random(random), false);
+        }
+        self.apply(roster, Offset(0));
+        if resigns { Adoption::Resigned } else { Adoption::Held }
+    }
+
+    /// As a replica whose link is up: it holds `offset` of its master's stream, as safely as it
+    /// ever will. Returns what it may vouch for, which is nothing while its identity is unsaved.
+    pub fn vouch(&mut self, offset: Offset) -> Option<Offset> {
+        if matches!(self.recovery, Recovery::Until(goal) if offset >= goal) {
+            self.recovery = Recovery::Done;
+        }
+        self.is_saved.then_some(offset)
+    }
+}

@@ -1,0 +1,249 @@
+//! One server's part in its group.
+
+mod follow;
+mod lead;
+
+pub use self::follow::{Adoption, Holdings};
+pub use self::lead::{NotPromoted, Promotion};
+use super::leadership::Leadership;
+use super::{Answer, Electorate, Epoch, Identity, LogState, NodeId, Rank, Roster, Rule};
+use crate::Offset;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Recovery {
+    Done,
+    /// It may have forgotten what it vouched for, and has yet to meet a master.
+    Needed,
+    /// It is whole again once it has this much of its master's stream.
+    Until(Offset),
+}
+
+/// What a server is waiting for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wait {
+    /// For a majority to hold its marker.
+    Marker,
+    /// For an epoch to promote it, or to name its master.
+    Epoch,
+    /// To catch up, after a restart.
+    CatchUp,
+}
+
+/// One server's state under the rules.
+#[derive(Clone, Debug)]
+pub struct Member {
+    identity: Identity,
+    is_saved: bool,
+    /// The last roster in its data.
+    roster: Option<Roster>,
+    recovery: Recovery,
+    /// Its answer to the fence that still holds it. A restart forgets this, and so does following anyone.
+    answer: Option<Answer>,
+    leadership: Option<Leadership>,
+    waived: Option<Rule>,
+}
+
+impl Member {
+    /// A server that is starting, with its state file and before its data is loaded.
+    pub fn new(identity: Identity) -> Self {
+        Self {
+            identity,
+            is_saved: true,
+            roster: None,
+            recovery: Recovery::Done,
+            answer: None,
+            leadership: None,
+            waived: None,
+        }
+    }
+
+    /// Breaks one rule from now on. Call it before [`loaded`](Self::loaded).
+    #[doc(hidden)]
+    pub fn waive(&mut self, rule: Rule) {
+        self.waived = Some(rule);
+    }
+
+    /// Notes a roster found in the data on disk.
+    pub fn replay(&mut self, roster: Option<Roster>) {
+        self.roster = roster;
+    }
+
+    /// The data on disk is loaded, up to `offset` if that is known, and from a log if `from_log`.
+    pub fn loaded(&mut self, offset: Option<Offset>, from_log: bool, was_master: bool) {
+        // Data that was copied here, or is from another period, says nothing of this server's votes.
+        let charter = |electorate: &Option<Electorate>| {
+            electorate.as_ref().map(|electorate| electorate.charter)
+        };
+        let identity = &self.identity;
+        self.roster.take_if(|roster| {
+            Some(roster.group) != identity.group
+                || charter(&roster.electorate) != charter(&identity.electorate)
+        });
+        let is_complete = match self.identity.log {
+            LogState::Lossy => false,
+            LogState::Synced => from_log && offset.is_some(),
+            LogState::ClosedAt(closed) => offset == Some(closed),
+        };
+        if self.has_voters()
+            && !(is_complete && self.roster.is_some())
+            && self.waived != Some(Rule::Recover)
+        {
+            self.recovery = Recovery::Needed;
+        }
+        if self.identity.log != LogState::Synced || self.is_recovering() {
+            self.expect_of_log(LogState::Lossy);
+        }
+        if self.waived == Some(Rule::StoredPromise) {
+            self.identity.promise = Epoch(0);
+        }
+        if self.waived == Some(Rule::NeverResume) && was_master && self.has_voters() {
+            self.recovery = Recovery::Done;
+            self.lead().note_roster(offset.unwrap_or_default());
+        }
+    }
+
+    fn change(&mut self, change: impl FnOnce(&mut Identity)) {
+        let before = self.identity.clone();
+        change(&mut self.identity);
+        self.is_saved &= self.identity == before;
+    }
+
+    /// What is kept in the state file.
+    pub fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    /// The identity, if it has changed since it was last stored.
+    #[inline]
+    pub fn unsaved(&self) -> Option<&Identity> {
+        (!self.is_saved).then_some(&self.identity)
+    }
+
+    /// The identity is on disk.
+    pub fn mark_saved(&mut self) {
+        self.is_saved = true;
+    }
+
+    /// The last roster in the data, to be saved with it.
+    pub fn roster(&self) -> Option<&Roster> {
+        self.roster.as_ref()
+    }
+
+    /// Whether the quorum rules are in force, so that only an epoch can make it master.
+    #[inline]
+    pub fn has_voters(&self) -> bool {
+        self.identity.electorate.is_some()
+    }
+
+    /// The voters that go with its data or, while that may be old, the last that it has heard of.
+    pub fn electorate(&self) -> Option<&Electorate> {
+        let in_data = self.roster.as_ref().filter(|_| !self.is_recovering());
+        in_data.and_then(|roster| roster.electorate.as_ref()).or(self.identity.electorate.as_ref())
+    }
+
+    /// Whether it is the master of an epoch.
+    #[inline]
+    pub fn is_leading(&self) -> bool {
+        self.leadership.is_some()
+    }
+
+    /// Whether it may have forgotten what it vouched for.
+    pub fn is_recovering(&self) -> bool {
+        self.recovery != Recovery::Done
+    }
+
+    /// What it is waiting for, if anything.
+    pub fn wait(&self) -> Option<Wait> {
+        match &self.leadership {
+            Some(leadership) => leadership.confirmed().is_none().then_some(Wait::Marker),
+            None if self.answer.is_some() => Some(Wait::Epoch),
+            None => self.is_recovering().then_some(Wait::CatchUp),
+        }
+    }
+
+    /// The rank of its data, which stands at `offset`.
+    pub fn rank(&self, offset: Offset) -> Rank {
+        let roster =
+            self.roster.as_ref().filter(|roster| roster.electorate.is_some() && self.has_voters());
+        let epoch = |roster: &Roster| {
+            if self.waived == Some(Rule::EpochInRank) { Epoch(0) } else { roster.epoch }
+        };
+        roster.map_or(Rank::default(), |roster| Rank { epoch: epoch(roster), offset })
+    }
+
+    /// Says what a restart could expect of the disk from now on. `Synced` binds the host to vouch
+    /// only for what it has synced.
+    pub fn expect_of_log(&mut self, log: LogState) {
+        let log = if self.is_recovering() || !self.has_voters() { LogState::Lossy } else { log };
+        if log != self.identity.log {
+            self.change(|identity| identity.log = log);
+        }
+    }
+
+    /// Notes whether Picket's sentinels watch it.
+    pub fn supervise(&mut self, is_supervised: bool) {
+        self.change(|identity| identity.is_supervised = is_supervised);
+    }
+
+    /// Gives up its votes for good, by taking a new name. It keeps its group unless it is `moving`.
+    pub fn resign(&mut self, node: NodeId, moving: bool) {
+        self.change(|old| {
+            *old = Identity {
+                group: old.group.filter(|_| !moving),
+                is_supervised: old.is_supervised,
+                ..Identity::new(node)
+            }
+        });
+        (self.roster, self.recovery, self.answer, self.leadership) =
+            (None, Recovery::Done, None, None);
+    }
+
+    /// Rule 1. The host must then stop being master, and end its link. The error is the promise.
+    pub fn fence(&mut self, epoch: Epoch, offset: Offset) -> Result<Answer, Epoch> {
+        if epoch <= self.identity.promise {
+            return Err(self.identity.promise);
+        }
+        if self.waived != Some(Rule::Fence) {
+            self.change(|identity| identity.promise = epoch);
+            self.step_down();
+        }
+        let (node, rank, electorate) =
+            (self.identity.node, self.rank(offset), self.electorate().cloned());
+        Ok(self
+            .answer
+            .insert(Answer {
+                node,
+                promise: epoch,
+                rank,
+                is_recovering: self.is_recovering(),
+                electorate,
+            })
+            .clone())
+    }
+
+    /// It is no longer master, or its link has ended.
+    pub fn step_down(&mut self) {
+        self.leadership = None;
+        if self.is_recovering() {
+            self.recovery = Recovery::Needed;
+        }
+    }
+
+    /// A roster has entered its data, and ends at `end`. A replica goes through [`adopt`](Self::adopt).
+    pub fn apply(&mut self, roster: Roster, end: Offset) {
+        self.change(|identity| {
+            (identity.group, identity.electorate) = (Some(roster.group), roster.electorate.clone());
+            identity.promise = identity.promise.max(roster.epoch);
+        });
+        self.leadership.iter_mut().for_each(|leadership| leadership.note_roster(end));
+        self.roster = Some(roster);
+    }
+
+    fn lose_data(&mut self) {
+        self.roster = None;
+        if self.has_voters() && self.recovery == Recovery::Done {
+            self.recovery = Recovery::Needed;
+            self.expect_of_log(LogState::Lossy);
+        }
+    }
+}
