@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -16,6 +17,16 @@ pub struct Replacement {
 impl Replacement {
     /// Starts a replacement for `destination`, with its permissions. A link is followed, and kept.
     pub fn create(destination: &Path) -> io::Result<Self> {
+        let old = fs::metadata(destination).ok().filter(fs::Metadata::is_file);
+        Self::with_mode(destination, old.map(|old| old.permissions().mode()))
+    }
+
+    /// As [`create`](Self::create), for a file that only its owner may read.
+    pub fn create_private(destination: &Path) -> io::Result<Self> {
+        Self::with_mode(destination, Some(0o600))
+    }
+
+    fn with_mode(destination: &Path, mode: Option<u32>) -> io::Result<Self> {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
         let destination =
             fs::canonicalize(destination).or_else(|_| std::path::absolute(destination))?;
@@ -23,13 +34,14 @@ impl Replacement {
         let mut temporary =
             destination.with_file_name(format!("temp-{}-{serial}", std::process::id()));
         temporary.set_extension(destination.extension().unwrap_or_default());
+        // The mode holds from the start: whoever had once opened the file could go on reading it.
         let mut options = File::options();
+        options.mode(mode.unwrap_or(0o666));
         let file = options.read(true).write(true).create(true).truncate(true).open(&temporary)?;
         let replacement = Self { file, temporary, destination };
-        if let Ok(old) = fs::metadata(&replacement.destination)
-            && old.is_file()
-        {
-            replacement.file.set_permissions(old.permissions())?;
+        // The umask may have taken bits away.
+        if let Some(mode) = mode {
+            replacement.file.set_permissions(fs::Permissions::from_mode(mode))?;
         }
         Ok(replacement)
     }
@@ -79,7 +91,7 @@ pub fn sync_directory(directory: &Path) -> io::Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use std::os::unix::fs::{PermissionsExt, symlink};
+    use std::os::unix::fs::symlink;
 
     #[test]
     fn a_replacement_keeps_links_and_permissions() {

@@ -5,9 +5,7 @@
 //! config can be told from a change made at run time, and neither hides the other.
 
 use std::collections::{HashMap, HashSet};
-use std::fs::Permissions;
 use std::io::{self, Write};
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use picket_daemon::config::{self, ConfigError, Directive, Origin};
@@ -31,9 +29,8 @@ pub(super) fn write<'a>(
     text.extend(entries.flat_map(|entry| &entry.lines).flat_map(|line| [line, "\n"]));
     text.extend(base.iter().flat_map(|line| ["was ", line, "\n"]));
     text.push_str(histories);
-    let replacement = Replacement::create(path)?;
     // It holds the servers' passwords.
-    replacement.file().set_permissions(Permissions::from_mode(0o600))?;
+    let replacement = Replacement::create_private(path)?;
     replacement.file().write_all(text.as_bytes())?;
     replacement.commit()
 }

@@ -88,7 +88,9 @@ fn whatever_is_written_is_loaded_again() {
                 GroupState::new("#\"caf\u{e9}\"", at("10.0.2.1:1"), settings);
         });
         assert_eq!(files.state(), stored);
-        assert_eq!(files.state_file().exists(), mode == 0o444);
+        let state_file = fs::metadata(files.state_file()).ok();
+        let state_mode = state_file.map(|facts| facts.permissions().mode() & 0o777);
+        assert_eq!(state_mode, (mode == 0o444).then_some(0o600));
     }
 }
 
