@@ -12,7 +12,7 @@ macro_rules! files {
     };
 }
 
-const DRILLS: [(&str, &str); 10] = files![
+const DRILLS: &[(&str, &str)] = &files![
     "master-crash",
     "frozen-master",
     "master-cut-off",
@@ -27,12 +27,12 @@ const DRILLS: [(&str, &str); 10] = files![
 
 /// Their names, from the simplest drill to the wildest.
 pub fn names() -> impl Iterator<Item = &'static str> {
-    DRILLS.into_iter().map(|(name, _)| name)
+    DRILLS.iter().map(|(name, _)| *name)
 }
 
 /// The file of one of them.
 pub fn text(name: &str) -> Result<&'static str> {
-    plan::choose("drill", name, &DRILLS).map_err(Error::Invalid)
+    plan::choose("drill", name, DRILLS).map_err(Error::Invalid)
 }
 
 /// One of them, ready to run.

@@ -27,6 +27,7 @@ impl Programs {
     pub(super) fn are_ours(&self) -> bool {
         self.server_paths.is_empty() && self.sentinel_paths.is_empty()
     }
+
     /// What the servers run in turn. There is at least one.
     pub(super) fn servers(&self) -> Result<Vec<Program>> {
         given_or_ours(&self.server_paths, "server")

@@ -30,7 +30,7 @@ impl Events {
     }
 
     /// The next message, or `None` if there is none within `timeout`.
-    pub fn next_within(&mut self, timeout: Duration) -> Result<Option<Event>> {
+    pub(crate) fn next_within(&mut self, timeout: Duration) -> Result<Option<Event>> {
         self.client.set_timeout(timeout)?;
         let reply = match self.client.receive() {
             Err(Error::Io { source, .. }) if source.kind() == io::ErrorKind::TimedOut => {

@@ -57,7 +57,7 @@ impl Process {
     }
 
     /// Sends `SIGTERM` to the program and its children.
-    pub fn terminate_all(&self) -> io::Result<()> {
+    pub(crate) fn terminate_all(&self) -> io::Result<()> {
         Ok(killpg(pid(&self.watchdog), Signal::SIGTERM)?)
     }
 

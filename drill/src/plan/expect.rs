@@ -62,7 +62,7 @@ const SETTERS: [(&str, Setter); 9] = [
 
 impl Expect {
     /// Whether a `register` history must be linearizable.
-    pub fn needs_linearizability(&self) -> bool {
+    pub(crate) fn needs_linearizability(&self) -> bool {
         self.linearizable.unwrap_or(self.lost_writes == Some(0))
     }
 

@@ -84,14 +84,14 @@ impl Links {
     }
 
     /// Whether they lie both ways between one side and everyone else.
-    pub fn surround(&self) -> bool {
+    pub(crate) fn surround(&self) -> bool {
         self.to.0.is_empty() && !self.one_way
     }
 }
 
 impl Step {
     /// Whether it needs traffic to pass through something that the drill controls.
-    pub fn shapes_traffic(&self) -> bool {
+    pub(crate) fn shapes_traffic(&self) -> bool {
         matches!(self, Self::Fault(Fault::Partition(_) | Fault::Delay(..)))
     }
 }

@@ -135,7 +135,7 @@ impl Report {
     }
 
     /// For how long, in all, two masters confirmed writes.
-    pub fn time_with_two_masters(&self) -> Duration {
+    pub(crate) fn time_with_two_masters(&self) -> Duration {
         self.two_masters.iter().map(|stretch| stretch.end - stretch.start).sum()
     }
 
@@ -154,7 +154,7 @@ impl Report {
     }
 
     /// How many resyncs of one kind the masters served.
-    pub fn resyncs(&self, of: Resync) -> u64 {
+    pub(crate) fn resyncs(&self, of: Resync) -> u64 {
         let is_one =
             |entry: &&Entry| matches!(entry.what, Happening::Resync { kind, .. } if kind == of);
         self.evidence.entries.iter().filter(is_one).count() as u64

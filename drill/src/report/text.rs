@@ -53,7 +53,7 @@ impl fmt::Display for Report {
 
 impl Report {
     /// A warning about damage to the data that the drill allows, so that a pass is not taken for safety.
-    pub fn tolerated(&self) -> Option<String> {
+    pub(crate) fn tolerated(&self) -> Option<String> {
         let damage = match (self.lost_writes(), self.linearizable()) {
             (Some(lost @ 1..), _) => format!("It lost {}", counted(lost, "confirmed write")),
             (_, Some(false)) => "The history is not linearizable".into(),

@@ -39,7 +39,7 @@ pub enum ImpairmentKind {
 
 impl Impairment {
     /// Whether it had `host` cut off at that time.
-    pub fn cuts_off(&self, host: Host, at: Duration) -> bool {
+    pub(crate) fn cuts_off(&self, host: Host, at: Duration) -> bool {
         self.host == host && self.kind == ImpairmentKind::CutOff && self.during.contains(&at)
     }
 }

@@ -22,7 +22,7 @@ impl Names {
     }
 
     /// Recognises the nodes in an event that `sentinel` published.
-    pub fn interpret(&self, sentinel: Host, event: Event) -> SentinelEvent {
+    pub(crate) fn interpret(&self, sentinel: Host, event: Event) -> SentinelEvent {
         let payload = event.payload.replace(char::is_control, " ");
         let words: Vec<&str> = payload.split(' ').collect();
         let host =

@@ -126,8 +126,7 @@ fn write_docs(specs: &[&Spec], out: &mut Reply) {
 }
 
 fn keys(call: &mut Call<'_>) -> Outcome {
-    let is_known = call.app.commands.by_name.contains_key(&call.args[2].to_ascii_lowercase());
-    Err(if is_known {
+    Err(if call.app.commands.knows(call.args[2]) {
         "ERR The command has no key arguments"
     } else {
         "ERR Invalid command specified"

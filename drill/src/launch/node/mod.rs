@@ -96,7 +96,7 @@ impl Node {
     }
 
     /// Where it listens, which differs from [`addr`](Self::addr) only behind a proxy.
-    pub fn listen_addr(&self) -> SocketAddr {
+    pub(crate) fn listen_addr(&self) -> SocketAddr {
         self.port.addr()
     }
 
@@ -180,7 +180,7 @@ impl Node {
     }
 
     /// Waits until it has loaded its data and answers.
-    pub fn wait_ready(&mut self) -> Result<()> {
+    pub(crate) fn wait_ready(&mut self) -> Result<()> {
         wait::until_ok(format!("{} to start", self.name), PATIENCE, || {
             if let Err(exited) = self.check_alive() {
                 return Ok(Err(exited));

@@ -15,6 +15,7 @@ mod order;
 mod overview;
 mod repair;
 mod repointing;
+mod switch;
 mod view;
 mod watch;
 
