@@ -145,9 +145,19 @@ pub(crate) fn run(options: &Options, output: Output) -> Result<Verdict> {
             Tone::Plain,
             format!("Create {dir} there, start the daemons, and then check them:"),
         );
-        page.blank().say(Tone::Strong, format!("  . {} && picket doctor", paths[0]));
+        page.blank().say(Tone::Strong, format!("  . {} && picket doctor", shell_word(&paths[0])));
     });
     Ok(Verdict::Good)
+}
+
+/// A path as a shell must be given it.
+fn shell_word(path: &str) -> String {
+    let is_plain = |character: char| character.is_alphanumeric() || "./-_".contains(character);
+    if path.chars().all(is_plain) {
+        path.into()
+    } else {
+        format!("'{}'", path.replace('\'', r"'\''"))
+    }
 }
 
 fn write_private(path: &Path, text: &str) -> io::Result<()> {
@@ -180,10 +190,13 @@ impl Blueprint<'_> {
             // The largest odd number of voters, up to five: more would only slow writes down.
             let voters = if options.hosts.len() < 5 { 3 } else { 5 };
             format!(
-                "# A write is confirmed once a majority has it, so no failover loses one.\ndurability quorum\nquorum-size {voters}"
+                "# A write is confirmed once a majority has it, so no failover loses one.\n\
+                 durability quorum\nquorum-size {voters}"
             )
         } else {
-            "# A master that is cut off stops taking writes, which bounds what a failover loses.\nmin-replicas-to-write 1\nmin-replicas-max-lag 5".into()
+            "# A master that is cut off stops taking writes, which bounds what a failover loses.\n\
+             min-replicas-to-write 1\nmin-replicas-max-lag 5"
+                .into()
         };
         let handover = if options.software == Software::Picket {
             "\n# Stopping the master hands its role over first.\nshutdown-on-sigterm failover\n"

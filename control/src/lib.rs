@@ -114,8 +114,8 @@ impl Command {
             Self::Events(options) => events::run(options, output).await,
             Self::Doctor(options) => doctor::run(options, output).await,
             Self::Switchover(options) => switchover::run(options, output).await,
-            Self::Pause(options) => pause::run(options, true, output).await,
-            Self::Resume(options) => pause::run(options, false, output).await,
+            Self::Pause(options) => pause::run(options, pause::Order::Pause, output).await,
+            Self::Resume(options) => pause::run(options, pause::Order::Resume, output).await,
             Self::Forget(options) => forget::run(options, output).await,
             Self::Init(options) => init::run(&options, output),
         }

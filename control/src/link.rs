@@ -55,10 +55,13 @@ impl Dialer {
         let stream = within(self.timeout, connect).await?;
         let mut link =
             Link { stream, replies: Replies::new(MAX_REPLY_BYTES), timeout: self.timeout };
-        if let Some(password) = &self.login.password {
-            let user = self.login.user.as_deref().map(str::as_bytes);
+        let Credentials { user, password } = &self.login;
+        if user.is_some() || password.is_some() {
+            let user = user.as_deref().map(str::as_bytes);
+            // A user with `nopass` takes any password.
+            let password = password.as_ref().map_or(&[][..], |password| &password.0);
             let auth: Vec<&[u8]> =
-                [&b"AUTH"[..]].into_iter().chain(user).chain([&*password.0]).collect();
+                [&b"AUTH"[..]].into_iter().chain(user).chain([password]).collect();
             match link.call(auth).await? {
                 // One password may serve a group in which some nodes have none.
                 Reply::Error(error) if error.contains("without any password configured") => {}

@@ -45,16 +45,21 @@ struct Answer {
     error: Option<String>,
 }
 
-pub(crate) async fn run(options: Options, pause: bool, output: Output) -> Result<Verdict> {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Order {
+    Pause,
+    Resume,
+}
+
+pub(crate) async fn run(options: Options, order: Order, output: Output) -> Result<Verdict> {
     let access = options.target.access(options.group)?;
     let groups =
         if options.all { survey(&access).await? } else { vec![survey_one(&access).await?] };
     let mut outcomes = Vec::new();
     for group in &groups {
-        outcomes.push(if pause {
-            hold(&access, group).await
-        } else {
-            release(&access, group).await
+        outcomes.push(match order {
+            Order::Pause => hold(&access, group).await,
+            Order::Resume => release(&access, group).await,
         });
     }
 
@@ -77,10 +82,10 @@ async fn hold(access: &Access, group: &Group) -> Outcome {
             name,
             done: false,
             summary,
-            sentinels: tell(access, group, obstacles, true).await,
+            sentinels: tell(access, group, obstacles, Order::Pause).await,
         };
     }
-    let sentinels = tell(access, group, group.sentinels.iter(), true).await;
+    let sentinels = tell(access, group, group.sentinels.iter(), Order::Pause).await;
     let has_paused = |sentinel: &Sentinel| {
         group
             .sentinels
@@ -102,7 +107,7 @@ async fn hold(access: &Access, group: &Group) -> Outcome {
 
 async fn release(access: &Access, group: &Group) -> Outcome {
     let (name, sentinels) =
-        (group.name.clone(), tell(access, group, group.sentinels.iter(), false).await);
+        (group.name.clone(), tell(access, group, group.sentinels.iter(), Order::Resume).await);
     let done = sentinels.iter().all(|answer| answer.paused == Some(false));
     let summary = if done {
         format!("Automatic failover of {name} is on.")
@@ -116,9 +121,9 @@ async fn tell(
     access: &Access,
     group: &Group,
     sentinels: impl Iterator<Item = &Sentinel>,
-    pause: bool,
+    order: Order,
 ) -> Vec<Answer> {
-    let mut answers = Vec::new();
+    let (pause, mut answers) = (order == Order::Pause, Vec::new());
     for sentinel in sentinels {
         let (paused, error) = match &sentinel.view {
             Err(fault) => (None, Some(fault.to_string())),
@@ -126,9 +131,9 @@ async fn tell(
                 (Some(false), pause.then(|| format!("a {} sentinel cannot pause", view.software)))
             }
             Ok(_) => {
-                let order =
+                let request =
                     ["SENTINEL", "SET", &group.name, "paused", if pause { "yes" } else { "no" }];
-                match access.sentinels.ask(&sentinel.dialled, order).await {
+                match access.sentinels.ask(&sentinel.dialled, request).await {
                     Ok(_) => (Some(pause), None),
                     Err(fault) => (None, Some(fault.to_string())),
                 }

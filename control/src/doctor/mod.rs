@@ -3,6 +3,7 @@
 mod inspect;
 mod sentinels;
 mod servers;
+mod setup;
 
 use std::fmt::Display;
 use std::time::Duration;
@@ -67,6 +68,7 @@ impl Findings {
     fn critical(&self) -> impl Iterator<Item = &Finding> {
         self.0.iter().filter(|finding| finding.severity == Severity::Critical)
     }
+
     fn add(
         &mut self,
         severity: Severity,
@@ -113,7 +115,8 @@ impl Diagnosis {
     fn new(group: &Group, inspections: &Inspections) -> Self {
         let mut findings = Findings::default();
         sentinels::check(group, &mut findings);
-        servers::check(group, inspections, &mut findings);
+        servers::check(group, &mut findings);
+        setup::check(group, inspections, &mut findings);
         findings.0.sort_by_key(|finding| finding.severity);
         let successor = group.successor();
         // A dead master is no obstacle, unless the wait shows that there is one which we cannot see.
@@ -154,8 +157,9 @@ impl Diagnosis {
                 Severity::Note => Tone::Quiet.of("  note"),
             };
             page.blank().line([label, Tone::Strong.of(id)]);
+            // A fix often ends in a command, which is copied as it stands.
             page.say(Tone::Plain, format!("    {problem}."))
-                .say(Tone::Plain, format!("    Fix: {fix}."));
+                .say(Tone::Plain, format!("    Fix: {fix}"));
         }
     }
 }

@@ -26,6 +26,23 @@ struct Interview {
 
 /// The groups in question, in order of name. It is an error if there is none.
 pub(crate) async fn survey(access: &Access) -> Result<Vec<Group>> {
+    let mut groups = ask_sentinels(access).await?;
+    ask_servers(access, &mut groups).await;
+    // A master that hangs keeps us waiting, and meanwhile the sentinels may replace it.
+    let masters = |groups: &[Group]| -> Vec<_> {
+        groups.iter().map(|it| (it.master.address.clone(), it.master.is_down())).collect()
+    };
+    if groups.iter().any(|group| !group.master.answers_us())
+        && let Ok(later) = ask_sentinels(access).await
+        && masters(&later) != masters(&groups)
+    {
+        groups = later;
+        ask_servers(access, &mut groups).await;
+    }
+    Ok(groups)
+}
+
+async fn ask_sentinels(access: &Access) -> Result<Vec<Group>> {
     let wanted = access.group.clone().map(|name| BTreeSet::from([name]));
     let (mut interviews, mut faults) = (Vec::new(), BTreeMap::new());
     interview_all(access, access.seeds.clone(), wanted, &mut interviews, &mut faults).await;
@@ -55,9 +72,7 @@ pub(crate) async fn survey(access: &Access) -> Result<Vec<Group>> {
         interview_all(access, next, Some(names.clone()), &mut interviews, &mut faults).await;
     }
     let groups = names.into_iter().filter_map(|name| assemble(name, &mut interviews, &faults));
-    let mut groups: Vec<Group> = groups.collect();
-    ask_servers(access, &mut groups).await;
-    Ok(groups)
+    Ok(groups.collect())
 }
 
 /// The one group that a command is to act on.

@@ -42,6 +42,7 @@ fn a_password_comes_from_a_flag_a_url_or_the_environment_and_is_never_printed() 
     run(0, &format!("status -s {at} --user ann --password s3cret@ann"), &[]);
     run(0, &format!("status -s redis+sentinel://ann:s3cret%40ann@{at}/mymaster"), &[]);
     assert_has(&run(2, &format!("status -s {at}"), &[]), "Set PICKET_PASSWORD");
+    assert_has(&run(2, &format!("status -s {at} --user ann"), &[]), "WRONGPASS");
     assert_has(
         &run(2, &format!("status -s redis://ann:s3cret@{at} --json"), &[]),
         r#"{"version":1,"error":"#,

@@ -41,6 +41,29 @@ fn a_json_log_has_one_object_on_each_line() {
 }
 
 #[test]
+#[ignore = "needs root and iproute2"]
+fn both_daemons_copy_their_log_to_the_system_logger() {
+    in_own_machine(|_| {
+        sh(&Shell::default(), "mount -t tmpfs dev /dev; mknod -m 666 /dev/null c 1 3");
+        let logger = UnixDatagram::bind("/dev/log").unwrap();
+        logger.set_read_timeout(Some(PATIENCE)).unwrap();
+        let config = "syslog-enabled yes\nsyslog-ident shop\nsyslog-facility local3";
+        for daemon in [server(), sentinel()] {
+            let node = daemon.config(config).start().unwrap();
+            // The priority is 8 times the facility, 19, plus the severity of a notice, 5.
+            let expected = format!("<157>shop[{}]: Picket ", node.pid().unwrap());
+            let hear = || {
+                let mut line = [0; 1024];
+                let length = logger.recv(&mut line).unwrap();
+                String::from_utf8_lossy(&line[..length]).into_owned()
+            };
+            let first = std::iter::repeat_with(hear).find(|line| line.starts_with(&expected));
+            assert_has(&first.unwrap(), "is starting");
+        }
+    });
+}
+
+#[test]
 fn systemd_hears_from_the_server_once_its_data_is_loaded() {
     let mut saved = server().start().unwrap();
     let sets = (0..20_000).map(|number| format!("SET key-{number} value"));

@@ -14,21 +14,6 @@ fn example(name: &str) -> String {
     fs::read_to_string(Path::new(ROOT).join("examples").join(name)).unwrap()
 }
 
-/// Runs a shell script in the shell's directory, and returns what it printed.
-#[track_caller]
-fn sh(shell: &Shell, script: &str) -> String {
-    let mut command = Command::new("sh");
-    command
-        .args(["-ec", script])
-        .current_dir(shell.path(""))
-        .env("ROOT", ROOT)
-        .env("TMPDIR", shell.path(""));
-    let output = command.env("BUILT", Picket.path("server").parent().unwrap()).output().unwrap();
-    let printed = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-    assert!(output.status.success(), "{script}\n{printed}");
-    printed
-}
-
 /// `cargo install --git` looks in every folder that is not hidden, and stops if two packages have programs.
 #[test]
 fn only_the_root_package_has_programs_to_install() {

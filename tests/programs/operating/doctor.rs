@@ -173,7 +173,7 @@ fn addresses_that_lead_nowhere_are_told_from_dead_nodes() {
 #[test]
 #[ignore = "needs root and iproute2"]
 fn loopback_addresses_are_wrong_in_a_group_that_spans_machines() {
-    in_own_network(|outside| {
+    in_own_machine(|outside| {
         let master = server().start().unwrap();
         let replica = server().port(Port::reserve((outside, 0)).unwrap()).replica_of(master.addr());
         let _replica = replica

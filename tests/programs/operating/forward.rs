@@ -49,7 +49,7 @@ fn it_has_a_limit_lends_no_password_and_reports_a_dead_master() {
 #[test]
 #[ignore = "needs root and iproute2"]
 fn it_does_not_make_an_outside_client_look_local() {
-    in_own_network(|outside| {
+    in_own_machine(|outside| {
         let (master, [port]) = (server().start().unwrap(), ports());
         let _sentinel = forwarding(&master, &port).start().unwrap();
         assert_eq!(Client::connect(port.addr()).unwrap().ask("PING"), "PONG");

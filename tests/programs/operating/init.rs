@@ -11,7 +11,12 @@ use super::*;
 
 /// Starts what `init` wrote, unchanged, and has the doctor and a switchover try it.
 pub(super) fn writes_a_group_that_works(vendor: Vendor, flags: &str) {
-    let (shell, hosts) = (Shell::default(), ["127.0.0.1", "127.0.0.2", "127.0.0.3"]);
+    runs_on(["127.0.0.1", "127.0.0.2", "127.0.0.3"], vendor, flags);
+}
+
+/// The first of the hosts must mean 127.0.0.1.
+fn runs_on(hosts: [&str; 3], vendor: Vendor, flags: &str) {
+    let shell = Shell::default();
     let [port, sentinel_port] =
         [(); 2].map(|()| Port::reserve((Ipv4Addr::UNSPECIFIED, 0)).unwrap());
     let ports = format!("--port {} --sentinel-port {}", port.number(), sentinel_port.number());
@@ -20,7 +25,7 @@ pub(super) fn writes_a_group_that_works(vendor: Vendor, flags: &str) {
     let environment = shell.read("picket-config/picket.env");
     let password = environment.trim().rsplit('=').next().unwrap();
     assert!(password.len() >= 32 && !printed.contains(password));
-    let mode = fs::metadata(shell.path("picket-config/127.0.0.2/server.conf"))
+    let mode = fs::metadata(shell.path("picket-config").join(hosts[1]).join("server.conf"))
         .unwrap()
         .permissions()
         .mode();
@@ -30,6 +35,10 @@ pub(super) fn writes_a_group_that_works(vendor: Vendor, flags: &str) {
         hosts.map(|host| {
             let mut command = program.command();
             command.current_dir(shell.path("picket-config").join(host)).arg(file).args(extra);
+            // A host that has a name listens everywhere, and these three share one machine.
+            if host.parse::<Ipv4Addr>().is_err() {
+                command.args(["--bind", host]);
+            }
             Process::spawn(command.stdout(Stdio::null())).unwrap()
         })
     };
@@ -54,12 +63,25 @@ pub(super) fn writes_a_group_that_works(vendor: Vendor, flags: &str) {
     wait::until_ok("a clean bill of health", PATIENCE, || run("doctor --strict --sample 200ms"))
         .unwrap();
     assert_eq!(master().unwrap().ask("SET a 1"), "OK");
-    assert_has(&run("switchover --timeout 30").unwrap(), "The master is now");
+    let switched = run("switchover --timeout 30").unwrap();
+    let is_master = |host| switched.contains(&format!("The master is now {host}:"));
+    assert!(is_master(hosts[1]) || is_master(hosts[2]), "{switched}");
 }
 
 #[test]
 fn the_configs_run_as_they_are_and_pass_the_doctor() {
     writes_a_group_that_works(Picket, "");
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn hosts_can_go_by_their_names() {
+    in_own_machine(|_| {
+        let shell = Shell::default();
+        shell.write("hosts", "127.0.0.1 one\n127.0.0.2 two\n127.0.0.3 three\n");
+        sh(&shell, "mount --bind hosts /etc/hosts");
+        runs_on(["one", "two", "three"], Picket, "");
+    });
 }
 
 #[test]
@@ -82,4 +104,8 @@ fn it_refuses_what_would_not_be_safe_and_overwrites_nothing() {
     assert_has(&written, "sentinel resolve-hostnames yes");
     assert_has(&shell.run(2, ["init", "a,b,c"]), "exists");
     assert_eq!(shell.read("picket-config/a/sentinel.conf"), written);
+
+    let printed = shell.run(0, ["init", "a,b,c", "--out", "ann's $group"]);
+    let advice = printed.lines().last().unwrap().replace("picket doctor", "echo $PICKET_SENTINEL");
+    assert_eq!(sh(&shell, &advice), "a:26379,b:26379,c:26379\n");
 }

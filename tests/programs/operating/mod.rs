@@ -15,6 +15,7 @@ use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
+use nix::sched::{CloneFlags, unshare};
 use serde_json::{Value, json};
 
 use crate::sentinel::{DOWN_AFTER, start, steady_group, successor_of};
@@ -126,16 +127,28 @@ fn lone_sentinel(lines: String) -> Group {
     start(steady_group(Picket).sentinels(1).sentinel_config(lines))
 }
 
-/// Runs a test in a network namespace of its own, and gives it an address there that is not loopback.
-fn in_own_network(test: fn(std::net::IpAddr)) {
+/// Runs a shell script in the shell's directory, and returns what it printed.
+#[track_caller]
+fn sh(shell: &Shell, script: &str) -> String {
+    let mut command = std::process::Command::new("sh");
+    command
+        .args(["-ec", script])
+        .current_dir(shell.path(""))
+        .env("ROOT", env!("CARGO_MANIFEST_DIR"))
+        .env("TMPDIR", shell.path(""));
+    let output = command.env("BUILT", Picket.path("server").parent().unwrap()).output().unwrap();
+    let printed = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    assert!(output.status.success(), "{script}\n{printed}");
+    printed
+}
+
+/// Runs a test with a network and mounts of its own, and gives it an address that is not loopback.
+fn in_own_machine(test: fn(std::net::IpAddr)) {
     let run = move || {
-        nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET)
-            .expect("a network namespace needs root");
-        for args in ["link set lo up", "address add 192.0.2.1/32 dev lo"] {
-            assert!(
-                std::process::Command::new("ip").args(args.split(' ')).status().unwrap().success()
-            );
-        }
+        unshare(CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWNS).expect("namespaces need root");
+        let setup =
+            "mount --make-rprivate /; ip link set lo up; ip address add 192.0.2.1/32 dev lo";
+        sh(&Shell::default(), setup);
         test([192, 0, 2, 1].into());
     };
     std::thread::spawn(run).join().unwrap();

@@ -40,6 +40,17 @@ fn status_shows_roles_lag_voters_and_disagreement() {
 }
 
 #[test]
+fn a_master_that_was_replaced_while_status_waited_for_it_is_not_shown_as_up() {
+    let mut group = start(steady_group(Picket).sentinels(1).down_after(Duration::from_secs(1)));
+    let shell = Shell::default();
+    group.servers[0].stop().unwrap();
+    let status = shell.start(aimed(&group.sentinels[0], "status --json"));
+    let successor = address(&group.servers[successor_of(&group, 0)]);
+    group.servers[0].kill();
+    assert_has(&status.finish(0), &format!(r#""master":{{"address":"{successor}""#));
+}
+
+#[test]
 fn a_watch_and_a_follower_outlive_their_sentinel_and_see_the_failover() {
     let mut group = start(steady_group(Picket).server_config_at(2, "replica-priority 1"));
     let (old, new) = (address(&group.servers[0]), address(&group.servers[2]));
