@@ -69,7 +69,10 @@ fn leader_killed() {
 
 #[test]
 fn switchover() {
-    passes_with(&builtin("switchover"), |report| report.lost_writes() == Some(0));
+    let file = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/drills/switchover.yaml");
+    passes_with(&on_picket(Drill::from_file(file)), |report| {
+        report.lost_writes() == Some(0) && report.to_html().unwrap().contains("<svg")
+    });
 }
 
 #[test]

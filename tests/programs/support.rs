@@ -85,7 +85,8 @@ impl NodeExt for Node {
 
     #[track_caller]
     fn field(&self, name: &str) -> String {
-        self.info().unwrap()[name].to_owned()
+        // A server closes its clients when its role changes, which may be what a test is polling for.
+        wait::until_ok("INFO", PATIENCE, || self.info()).unwrap()[name].to_owned()
     }
 }
 
