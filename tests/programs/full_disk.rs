@@ -48,6 +48,10 @@ fn a_failed_save_keeps_the_old_file_and_is_tried_again_until_it_works() {
     node.ask("BGSAVE");
     eventually_eq(|| node.field("rdb_last_bgsave_status"), "err");
     assert!(is_refused(&node.ask("SET refused 1")));
+    for script in ["return redis.call('set', 'refused', 1)", "#!lua\nreturn 1"] {
+        assert!(is_refused(&node.ask(["EVAL", script, "0"])));
+    }
+    assert_eq!(node.ask(["EVAL", "#!lua flags=no-writes\nreturn 1", "0"]), 1);
     assert_eq!(node.ask("SHUTDOWN").as_error(), Some("ERR Errors trying to SHUTDOWN. Check logs."));
     assert_eq!(read(), old);
     limit_files(&node, "unlimited");

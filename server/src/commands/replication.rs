@@ -269,7 +269,9 @@ fn become_replica(session: &mut Session<'_>, psync: Option<Option<Position>>) ->
     if client.peer == Peer::Replica {
         return Ok(());
     }
-    if client.peer == Peer::Master || client.is_subscriber {
+    // What it is sent unasked would land in the middle of the stream.
+    let is_listening = client.is_subscriber || client.is_monitor || client.tracker.is_some();
+    if client.peer == Peer::Master || is_listening {
         return Err(Error::new("this connection cannot take the replication stream"));
     }
     if client.introduction.functions_only && !client.introduction.reads_marked {
