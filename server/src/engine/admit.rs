@@ -122,7 +122,7 @@ impl Engine {
         match &self.scripting.running {
             Some(_) if command.has(Flag::AllowBusy) => {}
             // A sentinel takes `BUSY` for a fault, and a slow script in the log is none.
-            Some(_) if self.persistence.is_unavailable() && !of_all.has(Flag::Loading) => {
+            Some(_) if self.persistence.is_replaying && !of_all.has(Flag::Loading) => {
                 return Err(Error::LOADING);
             }
             Some(running) => return Err(running.busy_error()),
