@@ -25,6 +25,7 @@ const PERIOD: Duration = Duration::from_millis(20);
 type Add = fn(usize, &mut Batch);
 
 pub(crate) const ROWS: &[Row] = &[
+    ("large-idle", at_rest),
     ("large-keys", keyspace),
     ("large-expiry", expiry_wave),
     ("large-hash", |bench| {
@@ -38,6 +39,17 @@ pub(crate) const ROWS: &[Row] = &[
     }),
     ("large-list", |bench| collection(bench, |n, batch| batch.add(&[b"RPUSH", b"large", &key(n)]))),
 ];
+
+/// What the machine itself adds to every stall below.
+fn at_rest(bench: &Bench) -> Result<Vec<Line>> {
+    bench.once(|contender| {
+        let stall = longest_stall(&contender.start("")?, || {
+            await_release(bench);
+            Ok(())
+        })?;
+        Ok(vec![Sample::time("Longest stall of an idle server", Goal::Lower, stall)])
+    })
+}
 
 fn keyspace(bench: &Bench) -> Result<Vec<Line>> {
     let (count, add): (_, Add) =

@@ -124,7 +124,11 @@ const FSYNC_EVERYSEC: Workload = logged("SET, appendfsync everysec", "appendonly
 const FSYNC_ALWAYS: Workload =
     logged("SET, appendfsync always", "appendonly yes\nappendfsync always");
 
+// What the sockets and the protocol cost, and so what no command can beat.
+const PING: Workload = Workload { label: "PING", args: "PING", requests: 700_000, ..XADD };
+
 pub(crate) const ROWS: &[Row] = &[
+    ("ping", |bench| rate(bench, PING)),
     ("get", |bench| rate(bench, Workload { goal: 1.5, ..GET })),
     ("set", |bench| rate(bench, Workload { goal: 1.5, ..SET })),
     ("hset", |bench| rate(bench, HSET)),

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use smallvec::SmallVec;
+use triomphe::Arc;
 
 use crate::number::parse_i64;
 use crate::words;
@@ -14,6 +15,9 @@ const MAX_BATCH: usize = 1024;
 const SMALLEST_READ: usize = 2 * 1024;
 /// An empty buffer larger than this goes back to the allocator.
 const LARGEST_KEPT: usize = 64 * 1024;
+
+/// A declared length is believed up to this many times what has arrived.
+const MAX_GROWTH: usize = 32;
 
 /// What a client may send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,6 +75,15 @@ impl<'a> Request<'a> {
         self.spans.iter().map(|span| &self.buffer[span.clone()]).collect()
     }
 
+    /// The same, in place of what `args` held.
+    #[inline]
+    pub fn args_into(&self, args: &mut Args<'a>) {
+        if args.len() != self.spans.len() {
+            args.resize(self.spans.len(), &[]);
+        }
+        args.iter_mut().zip(self.spans).for_each(|(arg, span)| *arg = &self.buffer[span.clone()]);
+    }
+
     /// One argument; the name is number 0.
     #[inline]
     pub fn arg(&self, index: usize) -> Option<&'a [u8]> {
@@ -96,27 +109,14 @@ struct Parsed {
     rewritten: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-enum Expecting {
-    #[default]
-    Request,
-    Length {
-        remaining: usize,
-    },
-    Bulk {
-        remaining: usize,
-        length: usize,
-    },
-}
-
 /// A connection's read buffer, and the requests found in it.
 ///
 /// Append to [`read_buffer`](Self::read_buffer), call [`parse`](Self::parse), and take requests
 /// with [`front`](Self::front) and [`pop`](Self::pop). An argument is parsed once however the input
-/// is cut, and memory grows only with the bytes received, never with a declared length.
+/// is cut, and memory stays in proportion to the bytes received, whatever length is declared.
 #[derive(Debug, Default)]
 pub struct Requests {
-    buffer: Vec<u8>,
+    buffer: Arc<Vec<u8>>,
     spans: Vec<Range<usize>>,
     batch: Vec<Parsed>,
     popped: usize,
@@ -124,19 +124,32 @@ pub struct Requests {
     start: usize,
     first_span: usize,
     cursor: usize,
-    expecting: Expecting,
+    /// How many of its arguments are still to come.
+    missing: usize,
+    /// How far beyond `cursor` the next of them ends, if that is known.
+    awaited: usize,
 }
 
 impl Requests {
     /// The buffer, with room to append to. Its contents must be left as they are.
     pub fn read_buffer(&mut self) -> &mut Vec<u8> {
-        // A read that filled the buffer suggests a pipeline, which deserves larger reads.
-        let was_filled = self.buffer.len() == self.buffer.capacity();
-        let wanted = if was_filled { (self.buffer.len() * 2).min(LARGEST_KEPT) } else { 0 };
         self.discard_popped();
-        let room = wanted.saturating_sub(self.buffer.len()).max(SMALLEST_READ);
-        self.buffer.reserve(room);
-        &mut self.buffer
+        let (buffer, end) = (Arc::make_mut(&mut self.buffer), self.cursor + self.awaited);
+        let len = buffer.len();
+        if self.awaited <= LARGEST_KEPT || end <= len {
+            buffer.reserve(SMALLEST_READ);
+        } else if end > buffer.capacity() && buffer.capacity() < 2 * len {
+            // A buffer that fits one long argument exactly can be kept in place of a copy.
+            let fitting = (end + SMALLEST_READ).max(2 * self.cursor);
+            buffer.reserve_exact(fitting.min(len * MAX_GROWTH) - len);
+        }
+        buffer
+    }
+
+    /// The buffer, if it has grown for a long argument. It is never changed while others hold it.
+    #[inline]
+    pub fn large_buffer(&self) -> Option<Arc<Vec<u8>>> {
+        (self.buffer.capacity() > LARGEST_KEPT).then(|| self.buffer.clone())
     }
 
     /// The bytes received that belong to no popped request.
@@ -147,6 +160,13 @@ impl Requests {
     /// The bytes allocated for the buffer.
     pub fn capacity(&self) -> usize {
         self.buffer.capacity()
+    }
+
+    /// The bytes allocated for the buffer and for what was found in it.
+    pub fn memory_usage(&self) -> usize {
+        self.buffer.capacity()
+            + self.spans.capacity() * size_of::<Range<usize>>()
+            + self.batch.capacity() * size_of::<Parsed>()
     }
 
     /// Parses the next batch once the last is used up, and says whether a request is ready.
@@ -179,14 +199,20 @@ impl Requests {
     }
 
     /// Every parsed request not yet popped, oldest first.
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = Request<'_>> {
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Request<'_>> + Clone {
         self.batch[self.popped..].iter().map(|parsed| self.lend(parsed))
     }
 
     /// Drops the oldest request.
     #[inline]
     pub fn pop(&mut self) {
-        self.popped = (self.popped + 1).min(self.batch.len());
+        self.pop_many(1);
+    }
+
+    /// Drops the oldest `count` requests.
+    #[inline]
+    pub fn pop_many(&mut self, count: usize) {
+        self.popped = (self.popped + count).min(self.batch.len());
     }
 
     #[inline]
@@ -194,8 +220,9 @@ impl Requests {
         Request { buffer: &self.buffer, spans: &self.spans[parsed.spans.clone()], parsed }
     }
 
-    fn discard_popped(&mut self) {
-        if self.popped < self.batch.len() {
+    /// Frees the room of a batch that is used up.
+    pub fn discard_popped(&mut self) {
+        if self.popped < self.batch.len() || self.start == 0 {
             return;
         }
         self.batch.clear();
@@ -204,54 +231,57 @@ impl Requests {
         self.first_span = 0;
         // Moving only when it frees more than it copies keeps a long backlog linear.
         let used = self.start;
-        if used == 0 || used < self.buffer.len() - used {
+        let rest = &self.buffer[used..];
+        if used < rest.len() && self.awaited <= LARGEST_KEPT {
             return;
         }
-        self.buffer.drain(..used);
+        if self.buffer.is_unique() && self.buffer.capacity() <= 2 * LARGEST_KEPT.max(rest.len()) {
+            let buffer = Arc::make_mut(&mut self.buffer);
+            // A read that filled the buffer suggests a pipeline, which deserves larger reads.
+            let wanted = if buffer.len() == buffer.capacity() { buffer.len() * 2 } else { 0 };
+            buffer.drain(..used);
+            buffer.reserve_exact(wanted.min(LARGEST_KEPT).saturating_sub(buffer.len()));
+        } else {
+            let mut buffer = Vec::with_capacity(LARGEST_KEPT.max(rest.len()));
+            buffer.extend_from_slice(rest);
+            self.buffer = Arc::new(buffer);
+            self.spans.shrink_to(MAX_BATCH);
+        }
         self.spans.iter_mut().for_each(|span| *span = span.start - used..span.end - used);
         self.cursor -= used;
         self.start = 0;
-        if self.buffer.capacity() > 2 * LARGEST_KEPT.max(self.buffer.len()) {
-            self.buffer.shrink_to(LARGEST_KEPT);
-            self.spans.shrink_to(MAX_BATCH);
-        }
     }
 
     /// Advances through one request, and says whether it is complete. An error changes nothing.
     #[inline]
     fn parse_one(&mut self, limits: Limits) -> Result<bool, ProtocolError> {
-        loop {
-            let input = &self.buffer[self.cursor..];
-            match self.expecting {
-                Expecting::Length { remaining: 0 } => return Ok(self.finish(false)),
-                _ if input.is_empty() => return Ok(false),
-                Expecting::Request if input[0] != b'*' => return self.parse_inline(),
-                Expecting::Request => {
-                    let Some((remaining, used)) = parse_count(input, limits)? else {
-                        return Ok(false);
-                    };
-                    self.cursor += used;
-                    self.expecting = Expecting::Length { remaining };
-                }
-                Expecting::Length { remaining } => {
-                    let Some((length, used)) = parse_length(input, limits)? else {
-                        return Ok(false);
-                    };
-                    self.cursor += used;
-                    self.expecting = Expecting::Bulk { remaining, length };
-                }
-                Expecting::Bulk { remaining, length } => {
-                    match input.get(length..length + 2) {
-                        None => return Ok(false),
-                        Some(b"\r\n") => {}
-                        Some(_) => return Err(ProtocolError::UnterminatedBulk),
-                    }
-                    self.spans.push(self.cursor..self.cursor + length);
-                    self.cursor += length + 2;
-                    self.expecting = Expecting::Length { remaining: remaining - 1 };
-                }
+        let mut input = &self.buffer[self.cursor..];
+        self.awaited = 0;
+        if self.missing == 0 {
+            match input.first() {
+                None => return Ok(false),
+                Some(b'*') => {}
+                Some(_) => return self.parse_inline(),
             }
+            let Some((count, used)) = parse_count(input, limits)? else { return Ok(false) };
+            (self.missing, self.cursor) = (count, self.cursor + used);
+            input = &input[used..];
         }
+        while self.missing > 0 {
+            let Some((length, used)) = parse_length(input, limits)? else { return Ok(false) };
+            input = match input.get(used + length..) {
+                Some([b'\r', b'\n', rest @ ..]) => rest,
+                Some([_, _, ..]) => return Err(ProtocolError::UnterminatedBulk),
+                _ => {
+                    self.awaited = used + length + 2;
+                    return Ok(false);
+                }
+            };
+            let start = self.cursor + used;
+            self.spans.push(start..start + length);
+            (self.missing, self.cursor) = (self.missing - 1, start + length + 2);
+        }
+        Ok(self.finish(false))
     }
 
     #[cold]
@@ -263,9 +293,9 @@ impl Requests {
         };
         let words = words::split(&input[..end]).map_err(|_| ProtocolError::UnbalancedQuotes)?;
         // Unquoted words are never longer than their line, so they fit where it stood.
-        let mut at = self.cursor;
+        let (buffer, mut at) = (Arc::make_mut(&mut self.buffer), self.cursor);
         for word in &words {
-            self.buffer[at..at + word.len()].copy_from_slice(word);
+            buffer[at..at + word.len()].copy_from_slice(word);
             self.spans.push(at..at + word.len());
             at += word.len();
         }
@@ -279,7 +309,6 @@ impl Requests {
         self.batch.push(Parsed { bytes, spans, rewritten });
         self.start = self.cursor;
         self.first_span = self.spans.len();
-        self.expecting = Expecting::Request;
         true
     }
 }
@@ -301,8 +330,10 @@ fn parse_count(input: &[u8], limits: Limits) -> Header<usize> {
 #[inline]
 fn parse_length(input: &[u8], limits: Limits) -> Header<usize> {
     use ProtocolError::{ExpectedBulk, InvalidLength, LengthTooLong, UnauthenticatedLength};
-    if input[0] != b'$' {
-        return Err(ExpectedBulk(input[0]));
+    match input.first() {
+        None => return Ok(None),
+        Some(b'$') => {}
+        Some(&other) => return Err(ExpectedBulk(other)),
     }
     let Some((length, used)) = parse_header(input, InvalidLength, LengthTooLong)? else {
         return Ok(None);
@@ -319,12 +350,16 @@ fn parse_length(input: &[u8], limits: Limits) -> Header<usize> {
 fn parse_header(input: &[u8], invalid: ProtocolError, too_long: ProtocolError) -> Header<i64> {
     let digit = |byte: u8| i64::from(byte - b'0');
     match *input {
-        [_, ones @ b'0'..=b'9', b'\r', b'\n', ..] => return Ok(Some((digit(ones), 4))),
+        [_, ones @ b'0'..=b'9', b'\r', b'\n', ..] => Ok(Some((digit(ones), 4))),
         [_, tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', ..] => {
-            return Ok(Some((digit(tens) * 10 + digit(ones), 5)));
+            Ok(Some((digit(tens) * 10 + digit(ones), 5)))
         }
-        _ => {}
+        _ => parse_long_header(input, invalid, too_long),
     }
+}
+
+#[inline(never)]
+fn parse_long_header(input: &[u8], invalid: ProtocolError, too_long: ProtocolError) -> Header<i64> {
     match memchr::memchr(b'\r', input).map(|end| (end, input.get(end + 1))) {
         None if input.len() > MAX_LINE => Err(too_long),
         None | Some((_, None)) => Ok(None),
@@ -401,6 +436,45 @@ mod tests {
         assert_eq!(requests.parse(OPEN), Ok(false));
         assert!(requests.read_buffer().capacity() <= 4 * SMALLEST_READ);
         assert_eq!(requests.spans.capacity(), 0);
+    }
+
+    #[test]
+    fn reads_grow_while_a_pipeline_fills_them() {
+        let (mut requests, mut wire) = (Requests::default(), Vec::new());
+        write_command(&mut wire, &[vec![0; 4000]]);
+        let mut endless = wire.iter().cycle();
+        for _ in 0..10 {
+            let buffer = requests.read_buffer();
+            buffer.extend(endless.by_ref().take(buffer.capacity() - buffer.len()));
+            while requests.parse(OPEN) == Ok(true) {
+                requests.pop();
+            }
+        }
+        assert_eq!(requests.capacity(), LARGEST_KEPT);
+    }
+
+    #[test]
+    fn a_long_argument_gets_a_buffer_that_fits_and_that_stays_as_it_is_for_whoever_keeps_it() {
+        let (mut requests, mut wire, value) = (Requests::default(), Vec::new(), vec![7; 3 << 20]);
+        write_command(&mut wire, &[b"before"]);
+        write_command(&mut wire, &[&b"set"[..], &value, b"nx"]);
+        write_command(&mut wire, &[vec![8; 10_000]]);
+        let (mut unread, mut kept, mut lengths) = (&wire[..], None, Vec::new());
+        while !unread.is_empty() {
+            let (buffer, read) = (requests.read_buffer(), wire.len() - unread.len());
+            assert!(buffer.capacity() <= SMALLEST_READ.max(read * MAX_GROWTH));
+            let room = (buffer.capacity() - buffer.len()).min(unread.len()).min(50_000);
+            buffer.extend_from_slice(unread.split_off(..room).unwrap());
+            while requests.parse(OPEN) == Ok(true) {
+                kept = kept.or(requests.large_buffer());
+                lengths.push(requests.front().unwrap().size());
+                requests.pop();
+            }
+        }
+        assert_eq!((lengths.len(), lengths.iter().sum()), (3, wire.len()));
+        let kept = kept.unwrap();
+        assert!(kept.capacity() < value.len() + 2 * SMALLEST_READ);
+        assert!(wire[lengths[0]..].starts_with(&kept));
     }
 
     #[test]

@@ -199,6 +199,12 @@ impl Client {
         }
     }
 
+    /// Whether its next request may run.
+    #[inline]
+    pub(crate) fn is_ready(&self) -> bool {
+        self.closing.is_none() && self.waiting.is_none()
+    }
+
     /// The output that has not reached the socket.
     pub(crate) fn unsent(&self) -> usize {
         self.outbox.len() + self.socket.line.unsent()

@@ -12,15 +12,28 @@ use tikv_jemallocator::Jemalloc;
 #[global_allocator]
 static ALLOCATOR: Counting = Counting(AtomicUsize::new(0));
 
+/// jemalloc's options. Huge pages spare a lookup most of its misses in the address cache, and cost
+/// nothing in a snapshot, since nothing forks. One arena keeps few of them half used. Free pages go
+/// back to the system within a second.
+// SAFETY: jemalloc reads this symbol as a pointer to a C string, and nothing else defines it strongly.
+#[unsafe(export_name = "_rjem_malloc_conf")]
+static OPTIONS: &[u8; 41] = b"thp:always,narenas:1,dirty_decay_ms:1000\0";
+
+/// The step between jemalloc's smallest sizes, which is chosen when it is built.
+const QUANTUM: usize = match option_env!("JEMALLOC_SYS_WITH_LG_QUANTUM") {
+    Some(bits) => 1 << (bits.as_bytes()[0] - b'0'),
+    None => 16,
+};
+
 struct Counting(AtomicUsize);
 
-/// What jemalloc sets aside for a request: multiples of 16, then four sizes to a doubling, then pages.
+/// What jemalloc sets aside for a request: steps of the quantum, then four sizes to a doubling, then pages.
 #[inline]
 pub(crate) fn granted(size: usize) -> usize {
     if size <= 8 {
         return 8;
     }
-    let step = (1_usize << (size - 1).ilog2() >> 2).clamp(16, 4096);
+    let step = (1_usize << (size - 1).ilog2() >> 2).clamp(QUANTUM, 4096);
     (size + step - 1) & !(step - 1)
 }
 
@@ -67,6 +80,11 @@ unsafe impl GlobalAlloc for Counting {
 #[inline]
 pub(crate) fn used() -> usize {
     ALLOCATOR.0.load(Ordering::Relaxed)
+}
+
+/// Keeps the kernel from giving the process any more huge pages.
+pub(crate) fn refuse_huge_pages() -> std::io::Result<()> {
+    Ok(nix::sys::prctl::set_thp_disable(true)?)
 }
 
 /// jemalloc's view: bytes allocated, in active pages, and in resident pages.

@@ -70,6 +70,9 @@ fn start(args: Vec<OsString>) -> Result<(), Failure> {
         tracing::warn!("The limit on open files lowers maxclients to {possible}; see 'ulimit -n'");
         config.maxclients = possible;
     }
+    if config.disable_thp {
+        crate::memory::refuse_huge_pages().map_err(|error| format!("disable-thp: {error}"))?;
+    }
     let runtime = crate::net::runtime(config.io_threads)?;
     let Err(error) = runtime.block_on(serve(config, source, names));
     tracing::warn!("{error}. Exiting.");
@@ -124,6 +127,11 @@ impl crate::engine::Engine {
         self.tls = self.config.load_tls()?;
         self.listeners.open_tcp(&self.config, &shared)?;
         self.listeners.open_unix(&self.config, &shared)?;
+        if let Some((path, group)) =
+            self.config.unixsocket.as_ref().zip(self.config.unixsocketgroup.as_ref())
+        {
+            give_to_group(path, group).map_err(|error| format!("unixsocketgroup: {error}"))?;
+        }
         if self.listeners.transports().is_empty() {
             return Err("Configured to not listen anywhere".into());
         }
@@ -134,6 +142,12 @@ impl crate::engine::Engine {
             self.config.pidfile.clone().or(default).and_then(|path| PidFile::create(&path));
         Ok(())
     }
+}
+
+fn give_to_group(path: &std::path::Path, name: &str) -> std::io::Result<()> {
+    let group = nix::unistd::Group::from_name(name)?;
+    let group = group.ok_or_else(|| std::io::Error::other("there is no such group"))?;
+    std::os::unix::fs::chown(path, None, Some(group.gid.as_raw()))
 }
 
 fn report_inert(source: &Source) {

@@ -19,7 +19,7 @@ pub(crate) enum Encoding {
 
 #[derive(Clone, Debug)]
 pub(crate) struct FieldTable {
-    table: Table<Entry>,
+    pub(crate) table: Table<Entry>,
     expiring: usize,
     /// No field expires before this.
     earliest: UnixMillis,

@@ -13,6 +13,7 @@ mod intset;
 mod keyspace;
 mod list;
 mod listpack;
+mod long_string;
 mod prefetch;
 pub mod rdb;
 mod set;
@@ -29,6 +30,7 @@ pub use entry::{Contents, Entry};
 pub use hash::{Field, Hash, Visible};
 pub use keyspace::*;
 pub use list::{End, List};
+pub use long_string::LongString;
 pub use set::Set;
 pub use sorted_set::SortedSet;
 pub use stream::{Consumer, Delivery, Group, Keep, Stream, StreamEntry, StreamHistory, StreamId};
@@ -37,7 +39,21 @@ pub use text::Text;
 pub use time::UnixMillis;
 pub use tuning::Tuning;
 pub use usage::{Usage, UsagePolicy};
-pub use value::{Kind, LongString, Typed, Value, WrongType};
+pub use value::{Kind, Typed, Value, WrongType};
 
 /// The generator behind random keys, members and counters. Its output is stable across releases.
 pub type Random = rand::rngs::Xoshiro256PlusPlus;
+
+/// What an `Arc` holds, copied first if a snapshot shares it. Unlike `Arc::make_mut`, this inlines.
+#[inline]
+fn unshared<T: Clone>(shared: &mut triomphe::Arc<T>) -> &mut T {
+    #[cold]
+    fn copy<T: Clone>(shared: &mut triomphe::Arc<T>) -> &mut T {
+        triomphe::Arc::make_mut(shared)
+    }
+    if shared.is_unique() {
+        triomphe::Arc::get_mut(shared).expect("only we could share it")
+    } else {
+        copy(shared)
+    }
+}

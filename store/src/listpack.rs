@@ -7,8 +7,9 @@ use picket_resp::number::parse_i64;
 
 use crate::Text;
 
-/// Ours is the element count. The RDB form has the total size and a 16-bit count there.
-const HEADER: usize = 4;
+/// Ours is the element count and the size of the gap. The RDB form has the total size and a count.
+const HEADER: usize = 6;
+const MAX_GAP: usize = u16::MAX as usize;
 const RDB_HEADER: usize = 6;
 const RDB_END: u8 = 0xff;
 /// Whatever the thresholds say, a collection leaves this encoding before it outgrows this size.
@@ -146,10 +147,11 @@ fn last_size(bytes: &[u8]) -> usize {
     len + trailer_len(len)
 }
 
-/// Where an element starts, or the end. Valid until a change before it.
+/// Where an element starts, or the end, counted from the first. Valid until a change before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Position(usize);
 
+/// The header, a gap, then the elements. The gap lets the front change without moving the rest.
 #[derive(Clone, Debug)]
 pub(crate) struct Listpack(Vec<u8>);
 
@@ -160,44 +162,63 @@ impl Default for Listpack {
 }
 
 impl Listpack {
-    pub(crate) const START: Position = Position(HEADER);
+    pub(crate) const START: Position = Position(0);
+
+    /// The number of elements, and the size of the gap.
+    #[inline]
+    fn header(&self) -> (usize, usize) {
+        let [a, b, c, d, low, high] = self.0.first_chunk().copied().unwrap_or_default();
+        (u32::from_le_bytes([a, b, c, d]) as usize, u16::from_le_bytes([low, high]).into())
+    }
+
+    #[inline]
+    fn set_header(&mut self, len: usize, gap: usize) {
+        self.0[..4].copy_from_slice(&(len as u32).to_le_bytes());
+        self.0[4..HEADER].copy_from_slice(&(gap as u16).to_le_bytes());
+    }
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.0.first_chunk().map_or(0, |count| u32::from_le_bytes(*count) as usize)
+        self.header().0
     }
 
-    fn set_len(&mut self, len: usize) {
-        self.0[..HEADER].copy_from_slice(&(len as u32).to_le_bytes());
+    #[inline]
+    fn elements(&self) -> &[u8] {
+        &self.0[HEADER + self.header().1..]
     }
 
     /// The size of the RDB form, which is what the thresholds speak of.
+    #[inline]
     pub(crate) fn size(&self) -> usize {
-        self.0.len() - HEADER + RDB_HEADER + 1
+        self.elements().len() + RDB_HEADER + 1
     }
 
     pub(crate) fn memory_usage(&self) -> usize {
         self.0.capacity()
     }
 
+    #[inline]
     pub(crate) fn end(&self) -> Position {
-        Position(self.0.len())
+        Position(self.elements().len())
     }
 
+    #[inline]
     pub(crate) fn iter(&self) -> Iter<'_> {
         self.iter_from(Self::START)
     }
 
+    #[inline]
     pub(crate) fn iter_from(&self, position: Position) -> Iter<'_> {
-        Iter { bytes: &self.0, front: position.0 }
+        Iter { bytes: self.elements(), front: position.0 }
     }
 
     /// The elements before `position`.
     pub(crate) fn iter_until(&self, position: Position) -> Iter<'_> {
-        Iter { bytes: &self.0[..position.0], front: HEADER }
+        Iter { bytes: &self.elements()[..position.0], front: 0 }
     }
 
     /// The position of element `index`, or the end, reached from the nearer side.
+    #[inline]
     pub(crate) fn seek(&self, index: usize) -> Position {
         let mut iter = self.iter();
         if index <= self.len() / 2 {
@@ -225,22 +246,63 @@ impl Listpack {
     }
 
     /// Replaces up to `remove` elements from `at` on with `insert`.
+    #[inline]
     pub(crate) fn splice(&mut self, at: Position, remove: usize, insert: &[Element<'_>]) {
         let mut iter = self.iter_from(at);
-        let removed = iter.by_ref().take(remove).count();
-        let (tail, old_size) = (iter.front, self.0.len());
-        let new_tail = at.0 + insert.iter().map(|element| element.size()).sum::<usize>();
-        let new_size = new_tail + old_size - tail;
-        if new_size > old_size {
-            reserve_tightly(&mut self.0, new_size - old_size);
-            self.0.resize(new_size, 0);
+        let len = self.len() - iter.by_ref().take(remove).count() + insert.len();
+        let (old, new) = (iter.front - at.0, insert.iter().map(|element| element.size()).sum());
+        let gap = self.header().1;
+        let fits_gap = (gap + old).saturating_sub(new) <= MAX_GAP && new <= MAX_GAP;
+        let gap = if at == Self::START && fits_gap {
+            self.resize_front(old, new)
+        } else {
+            self.resize_within(at, old, new)
+        };
+        insert.iter().fold(&mut self.0[HEADER + gap + at.0..], |out, element| element.write(out));
+        self.set_header(len, gap);
+        if old > new && self.0.len() - gap < self.0.capacity() / 2 {
+            self.move_elements(0);
+            self.0.shrink_to(size_class(self.0.len()));
         }
-        self.0.copy_within(tail..old_size, new_tail);
+    }
+
+    /// Makes the first `old` bytes of the elements `new` bytes, and returns the gap that is left.
+    #[inline]
+    fn resize_front(&mut self, old: usize, new: usize) -> usize {
+        let gap = self.header().1;
+        if let Some(left) = (gap + old).checked_sub(new) {
+            return left;
+        }
+        // The front is where it grows, so that is where the spare room goes.
+        reserve_tightly(&mut self.0, new - old - gap);
+        let gap = (gap + self.0.capacity() - self.0.len()).min(MAX_GAP);
+        self.move_elements(gap);
+        gap + old - new
+    }
+
+    /// Makes `old` bytes from `at` on `new` bytes by moving what follows, and returns the gap.
+    #[inline]
+    fn resize_within(&mut self, at: Position, old: usize, new: usize) -> usize {
+        if self.0.len() - old + new > self.0.capacity() {
+            self.move_elements(0);
+            reserve_tightly(&mut self.0, new - old);
+        }
+        let (gap, old_size) = (self.header().1, self.0.len());
+        let (start, new_size) = (HEADER + gap + at.0, old_size - old + new);
+        self.0.resize(new_size.max(old_size), 0);
+        self.0.copy_within(start + old..old_size, start + new);
         self.0.truncate(new_size);
-        insert.iter().fold(&mut self.0[at.0..], |out, element| element.write(out));
-        self.set_len(self.len() - removed + insert.len());
-        if new_size < self.0.capacity() / 2 {
-            self.0.shrink_to(size_class(new_size));
+        gap
+    }
+
+    fn move_elements(&mut self, gap: usize) {
+        let ((len, old_gap), old_size) = (self.header(), self.0.len());
+        if gap != old_gap {
+            let new_size = old_size - old_gap + gap;
+            self.0.resize(new_size.max(old_size), 0);
+            self.0.copy_within(HEADER + old_gap..old_size, HEADER + gap);
+            self.0.truncate(new_size);
+            self.set_header(len, gap);
         }
     }
 
@@ -250,15 +312,16 @@ impl Listpack {
 
     /// Adds all of another's elements at the end.
     pub(crate) fn append(&mut self, other: &Self) {
-        reserve_tightly(&mut self.0, other.0.len() - HEADER);
-        self.0.extend_from_slice(&other.0[HEADER..]);
-        self.set_len(self.len() + other.len());
+        self.move_elements(0);
+        reserve_tightly(&mut self.0, other.elements().len());
+        self.0.extend_from_slice(other.elements());
+        self.set_header(self.len() + other.len(), 0);
     }
 
     /// Keeps the elements before `at`, and returns the rest.
     pub(crate) fn split_off(&mut self, at: Position) -> Self {
-        let mut tail = Self([&[0; HEADER], &self.0[at.0..]].concat());
-        tail.set_len(tail.iter().count());
+        let mut tail = Self([&[0; HEADER], &self.elements()[at.0..]].concat());
+        tail.set_header(tail.iter().count(), 0);
         self.splice(at, usize::MAX, &[]);
         tail
     }
@@ -296,13 +359,15 @@ impl Listpack {
             match element {
                 // Searches rely on one encoding for each text.
                 Element::Bytes(text) if parse_i64(text).is_some() => {
-                    listpack.push(&[Element::of(text)]);
+                    let (integer, end) = (Element::of(text), listpack.0.len());
+                    listpack.0.resize(end + integer.size(), 0);
+                    integer.write(&mut listpack.0[end..]);
                 }
                 _ => listpack.0.extend_from_slice(encoded),
             }
             (rest, count) = (after, count + 1);
         }
-        listpack.set_len(count);
+        listpack.set_header(count, 0);
         let declared_count = u16::from_le_bytes([*low, *high]);
         let is_consistent = u32::from_le_bytes([*a, *b, *c, *d]) as usize == bytes.len()
             && (declared_count == u16::MAX || usize::from(declared_count) == count);
@@ -311,7 +376,7 @@ impl Listpack {
 
     pub(crate) fn to_rdb(&self) -> Vec<u8> {
         let count = u16::try_from(self.len()).unwrap_or(u16::MAX).to_le_bytes();
-        [&(self.size() as u32).to_le_bytes(), &count[..], &self.0[HEADER..], &[RDB_END]].concat()
+        [&(self.size() as u32).to_le_bytes(), &count[..], self.elements(), &[RDB_END]].concat()
     }
 }
 
@@ -387,7 +452,7 @@ pub(crate) mod tests {
     proptest! {
         #[test]
         fn it_is_a_sequence(
-            edits in prop::collection::vec((0..8_usize, 0..3_usize, prop::collection::vec(text(), 0..4)), 0..10),
+            edits in prop::collection::vec((prop_oneof![Just(0), 0..8_usize], 0..7_usize, prop::collection::vec(text(), 0..7)), 0..16),
         ) {
             let (mut listpack, mut model) = (Listpack::default(), Vec::new());
             for (index, remove, texts) in edits {

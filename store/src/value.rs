@@ -3,13 +3,8 @@
 //! Cloning any value is cheap: a small one is copied, and a large one shares its parts until
 //! either side changes them. Snapshots rely on this.
 
-use std::collections::TryReserveError;
-use std::ops::Deref;
-
-use triomphe::Arc;
-
-use crate::listpack::size_class;
-use crate::{Hash, List, Set, SortedSet, Stream, UnixMillis};
+use crate::table::KeyHash;
+use crate::{Hash, List, LongString, Set, SortedSet, Stream, UnixMillis, hash, set};
 
 /// The key holds another type than the command works on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -108,58 +103,32 @@ impl Value {
         }
     }
 
+    /// See [`crate::table::Table::prefetch_slot`].
+    #[inline]
+    pub(crate) fn prefetch_slot(&self, member: &[u8]) -> Option<KeyHash> {
+        match self {
+            Self::Hash(Hash(hash::Encoding::Table(fields))) => fields.table.prefetch_slot(member),
+            Self::Set(Set(set::Encoding::Table(table))) => table.prefetch_slot(member),
+            Self::SortedSet(set) => set.table()?.prefetch_slot(member),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn prefetch_member(&self, member: KeyHash) {
+        match self {
+            Self::Hash(Hash(hash::Encoding::Table(fields))) => fields.table.prefetch_item(member),
+            Self::Set(Set(set::Encoding::Table(table))) => table.prefetch_item(member),
+            Self::SortedSet(set) => {
+                set.table().into_iter().for_each(|all| all.prefetch_item(member))
+            }
+            _ => {}
+        }
+    }
+
     /// No part of the value expires before this.
     #[inline]
     pub(crate) fn deadline(&self) -> UnixMillis {
         if let Self::Hash(hash) = self { hash.deadline() } else { UnixMillis::NEVER }
-    }
-}
-
-/// A string that is long, or that was changed in place.
-#[derive(Clone, Debug, Default)]
-pub struct LongString(Arc<Vec<u8>>);
-
-impl LongString {
-    /// The bytes, for changing. They are copied first if a snapshot still holds them.
-    pub fn bytes_mut(&mut self) -> &mut Vec<u8> {
-        Arc::make_mut(&mut self.0)
-    }
-
-    /// The bytes, padded with zeros to at least `len`, unless there is no memory for that.
-    pub fn grown_to(&mut self, len: usize) -> Result<&mut [u8], TryReserveError> {
-        let bytes = self.bytes_mut();
-        if len > bytes.capacity() {
-            bytes.try_reserve_exact(size_class(len.min(isize::MAX as usize)) - bytes.len())?;
-        }
-        bytes.resize(len.max(bytes.len()), 0);
-        Ok(bytes)
-    }
-
-    fn encoding(&self) -> &'static str {
-        "raw"
-    }
-
-    /// Returning pages to the system costs about as much as that many small frees.
-    fn allocations(&self) -> usize {
-        self.0.capacity() >> 16
-    }
-
-    fn memory_usage(&self) -> usize {
-        size_of::<(usize, Vec<u8>)>() + self.0.capacity()
-    }
-}
-
-impl From<Vec<u8>> for LongString {
-    fn from(bytes: Vec<u8>) -> Self {
-        Self(Arc::new(bytes))
-    }
-}
-
-impl Deref for LongString {
-    type Target = [u8];
-
-    #[inline]
-    fn deref(&self) -> &[u8] {
-        &self.0
     }
 }

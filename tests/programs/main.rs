@@ -14,6 +14,7 @@ mod failover;
 mod full_disk;
 mod guards;
 mod interop;
+mod io_threads;
 mod launcher;
 mod migration;
 mod operating;

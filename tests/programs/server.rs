@@ -36,6 +36,30 @@ fn a_client_that_sends_everything_before_reading_gets_every_reply() {
 }
 
 #[test]
+fn a_long_value_keeps_the_buffer_that_it_came_in_and_nothing_else_of_it_shows() {
+    let node = server().start().unwrap();
+    let (mut client, value) = (node.client().unwrap(), "0123456789".repeat(200_000));
+    let set = ["SET", "k", &value, "EX", "1000"];
+    client.pipeline([&["ECHO", "before"][..], &set, &["SET", "after", "1"]]).unwrap();
+    let usage = client.ask("MEMORY USAGE k").as_int().unwrap();
+    assert!((2_002_000..2_010_000).contains(&usage), "{usage}");
+    client.exchange("COPY k copy\r\nAPPEND k !\r\n", ":1\r\n:2000001\r\n");
+    assert!(client.ask("GET copy") == value.as_str());
+    assert!(client.ask("GET k") == format!("{value}!").as_str());
+}
+
+#[test]
+fn the_socket_goes_to_its_group_and_huge_pages_can_be_refused() {
+    let group = nix::unistd::Group::from_gid(nix::unistd::getgid()).unwrap().unwrap().name;
+    let config = |group| format!("unixsocket s.sock\nunixsocketgroup {group}\ndisable-thp yes");
+    let node = server().config(&config(group.as_str())).start().unwrap();
+    let status = fs::read_to_string(format!("/proc/{}/status", node.pid().unwrap())).unwrap();
+    assert!(status.contains("THP_enabled:\t0"));
+    let refusal = server().config(&config("no-such-group")).start().unwrap_err().to_string();
+    assert!(refusal.contains("unixsocketgroup: there is no such group"), "{refusal}");
+}
+
+#[test]
 fn a_malformed_request_is_answered_after_those_before_it_and_closes() {
     let node = server().config("proto-max-bulk-len 1mb").start().unwrap();
     for (request, error) in

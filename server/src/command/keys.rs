@@ -121,6 +121,15 @@ pub(crate) const fn counted(index: usize, access: Access) -> KeySpec {
 }
 
 impl KeySpec {
+    /// The index of the first key, if it does not depend on the arguments.
+    pub(super) fn first_index(&self) -> Option<usize> {
+        match (self.start, self.extent) {
+            (Start::Index(index), Extent::Range { .. }) => Some(index),
+            (Start::Index(index), Extent::Counted) => Some(index + 1),
+            _ => None,
+        }
+    }
+
     /// The indexes of the keys, or `None` if the arguments contradict themselves.
     pub(crate) fn indexes(&self, args: Args<'_>) -> Option<Vec<usize>> {
         let start = match self.start {

@@ -5,6 +5,7 @@ mod call;
 mod error;
 pub(crate) mod grammar;
 pub(crate) mod keys;
+mod names;
 #[cfg(test)]
 mod reference;
 mod spec;
@@ -12,8 +13,9 @@ mod table;
 
 pub(crate) use self::call::{Block, Call, Rewrite, Session, deletion};
 pub(crate) use self::error::{Error, Outcome};
+pub(crate) use self::names::Names;
 pub(crate) use self::spec::{Family, Flag, Flags, Handler, Spec};
-pub(crate) use self::table::{Command, HELLO_CHANNEL, Names, all};
+pub(crate) use self::table::{Command, HELLO_CHANNEL, all};
 
 /// A command's name, then its arguments. Their number was checked against its arity.
 pub(crate) type Args<'a> = &'a [&'a [u8]];

@@ -108,6 +108,8 @@ pub(crate) struct Spec {
     pub(crate) handler: Handler,
     pub(crate) flags: Flags,
     pub(crate) keys: &'static [KeySpec],
+    /// The argument that usually names a field or member of the first key, to be loaded ahead.
+    pub(crate) member_at: Option<usize>,
     pub(crate) subcommands: &'static [Self],
     /// ACL categories besides those that follow from the flags and the family.
     pub(super) extra_categories: Categories,
@@ -163,6 +165,7 @@ impl Spec {
             handler,
             flags: Flags(0),
             keys: &[],
+            member_at: None,
             subcommands: &[],
             extra_categories: Categories::empty(),
             syntax: "",
@@ -176,6 +179,10 @@ impl Spec {
 
     pub(crate) const fn keys(self, keys: &'static [KeySpec]) -> Self {
         Self { keys, ..self }
+    }
+
+    pub(crate) const fn member(self, index: usize) -> Self {
+        Self { member_at: Some(index), ..self }
     }
 
     pub(crate) const fn with(self, subcommands: &'static [Self]) -> Self {

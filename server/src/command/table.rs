@@ -4,12 +4,9 @@ use std::ops::Deref;
 use std::sync::LazyLock;
 
 use picket_daemon::acl::Categories;
-use picket_daemon::config::{ConfigError, Directive};
-use smallvec::SmallVec;
 
-use super::args::Arg;
-use super::keys::Access;
-use super::{Args, Error, Family, Flag, Handler, Outcome, Spec};
+use super::keys::{Access, KeySpec};
+use super::{Args, Family, Flag, Handler, Spec};
 
 /// A command or subcommand, in its place in the table.
 pub(crate) struct Command {
@@ -18,8 +15,9 @@ pub(crate) struct Command {
     /// As in `config|get`.
     pub(crate) full_name: String,
     pub(crate) family: &'static Family,
+    pub(crate) first_key_at: Option<usize>,
     parent: Option<usize>,
-    spec: &'static Spec,
+    spec: Spec,
 }
 
 impl Deref for Command {
@@ -27,7 +25,7 @@ impl Deref for Command {
 
     #[inline]
     fn deref(&self) -> &Spec {
-        self.spec
+        &self.spec
     }
 }
 
@@ -39,11 +37,15 @@ pub(crate) fn all() -> &'static [Command] {
         let mut all = Vec::new();
         for family in crate::commands::FAMILIES {
             for spec in family.commands {
-                let (id, name) = (all.len(), spec.name);
-                all.push(Command { id, full_name: name.into(), family, parent: None, spec });
-                for spec in spec.subcommands {
-                    let full_name = format!("{name}|{}", spec.name);
-                    all.push(Command { id: all.len(), full_name, family, parent: Some(id), spec });
+                let mut add = |full_name, parent, &spec: &Spec| {
+                    let (id, first_key_at) =
+                        (all.len(), spec.keys.first().and_then(KeySpec::first_index));
+                    all.push(Command { id, full_name, family, first_key_at, parent, spec });
+                    id
+                };
+                let parent = add(spec.name.into(), None, spec);
+                for child in spec.subcommands {
+                    add(format!("{}|{}", spec.name, child.name), Some(parent), child);
                 }
             }
         }
@@ -99,78 +101,4 @@ impl Command {
         }
         Some(keys)
     }
-}
-
-type ByName = foldhash::HashMap<Box<[u8]>, &'static Command>;
-
-/// The names under which a server offers its commands.
-pub(crate) struct Names(ByName);
-
-impl Default for Names {
-    fn default() -> Self {
-        let top = all().iter().filter(|command| command.parent.is_none());
-        Self(top.map(|command| (command.name.as_bytes().into(), command)).collect())
-    }
-}
-
-impl Names {
-    /// The names after each `rename-command` line. An empty new name removes the command.
-    pub(crate) fn renamed(renames: &[Directive]) -> Result<Self, ConfigError> {
-        let Self(mut names) = Self::default();
-        for line in renames {
-            let [old, new] = [0, 1].map(|index| line.args[index].to_ascii_lowercase());
-            let command =
-                names.remove(old.as_slice()).ok_or_else(|| line.error("no such command"))?;
-            if !new.is_empty() && names.insert(new.into(), command).is_some() {
-                return Err(line.error("the new name is already a command's"));
-            }
-        }
-        Ok(Self(names))
-    }
-
-    /// The commands that have a name here, in the table's order.
-    pub(crate) fn offered(&self) -> impl Iterator<Item = &'static Command> + use<> {
-        let mut offered: Vec<_> = self.0.values().copied().collect();
-        offered.sort_by_key(|command| command.id);
-        offered.into_iter()
-    }
-
-    #[inline]
-    pub(crate) fn get(&self, name: &[u8]) -> Option<&'static Command> {
-        let lower: SmallVec<[u8; 32]> =
-            name.iter().take(1024).map(u8::to_ascii_lowercase).collect();
-        self.0.get(lower.as_slice()).copied()
-    }
-
-    /// Like `resolve`, but a command's own name works too: a master or a log may use either.
-    pub(crate) fn resolve_replayed(&self, args: Args<'_>) -> Outcome<&'static Command> {
-        static ORIGINAL: LazyLock<Names> = LazyLock::new(Names::default);
-        self.resolve(args).or_else(|_| ORIGINAL.resolve(args))
-    }
-
-    /// The command or subcommand that a request names.
-    #[inline]
-    pub(crate) fn resolve(&self, args: Args<'_>) -> Outcome<&'static Command> {
-        let command = self.get(args[0]).ok_or_else(|| unknown_command(args))?;
-        let Some(name) = args.get(1).filter(|_| !command.subcommands.is_empty()) else {
-            return Ok(command);
-        };
-        command.children().iter().find(|child| name.is(child.name)).ok_or_else(|| {
-            let container = args[0].shown().to_uppercase();
-            Error::new(format_args!("unknown subcommand '{}'. Try {container} HELP.", name.shown()))
-        })
-    }
-}
-
-#[cold]
-fn unknown_command(args: Args<'_>) -> Error {
-    let mut shown = String::new();
-    for arg in &args[1..] {
-        let Some(room @ 1..) = 128_usize.checked_sub(shown.len()) else { break };
-        shown += &format!("'{}' ", arg[..arg.len().min(room)].shown());
-    }
-    Error::new(format_args!(
-        "unknown command '{}', with args beginning with: {shown}",
-        args[0].shown()
-    ))
 }

@@ -19,25 +19,25 @@ pub(super) const FAMILY: Family = Family {
     group: "hash",
     category: Categories::HASH,
     commands: &[
-        data("hset", -4, hset).is(GROWING).keys(&[keys::at(1, Access::Update)])
+        data("hset", -4, hset).is(GROWING).keys(&[keys::at(1, Access::Update)]).member(2)
             .doc("key field value [field value ...]", "Sets fields, clearing their expiries."),
-        data("hmset", -4, hset).is(GROWING).keys(&[keys::at(1, Access::Update)])
+        data("hmset", -4, hset).is(GROWING).keys(&[keys::at(1, Access::Update)]).member(2)
             .doc("key field value [field value ...]", "HSET, answering OK."),
-        data("hsetnx", 4, hsetnx).is(GROWING).keys(&[keys::at(1, Access::Insert)])
+        data("hsetnx", 4, hsetnx).is(GROWING).keys(&[keys::at(1, Access::Insert)]).member(2)
             .doc("key field value", "Sets a field if it is missing."),
-        data("hincrby", 4, hincrby).is(GROWING).keys(&[keys::at(1, Access::ReadUpdate)])
+        data("hincrby", 4, hincrby).is(GROWING).keys(&[keys::at(1, Access::ReadUpdate)]).member(2)
             .doc("key field increment", "Adds to a field's integer."),
-        data("hincrbyfloat", 4, hincrbyfloat).is(GROWING).keys(&[keys::at(1, Access::ReadUpdate)])
+        data("hincrbyfloat", 4, hincrbyfloat).is(GROWING).keys(&[keys::at(1, Access::ReadUpdate)]).member(2)
             .doc("key field increment", "Adds to a field's floating-point number."),
-        data("hdel", -3, hdel).is(&[Write, Fast]).keys(&[keys::at(1, Access::Delete)])
+        data("hdel", -3, hdel).is(&[Write, Fast]).keys(&[keys::at(1, Access::Delete)]).member(2)
             .doc("key field [field ...]", "Removes fields."),
-        data("hget", 3, hget).is(&[ReadOnly, Fast]).keys(READ)
+        data("hget", 3, hget).is(&[ReadOnly, Fast]).keys(READ).member(2)
             .doc("key field", "Returns a field's value."),
-        data("hmget", -3, hmget).is(&[ReadOnly, Fast]).keys(READ)
+        data("hmget", -3, hmget).is(&[ReadOnly, Fast]).keys(READ).member(2)
             .doc("key field [field ...]", "Returns several fields' values."),
-        data("hexists", 3, hexists).is(&[ReadOnly, Fast]).keys(INSPECTED)
+        data("hexists", 3, hexists).is(&[ReadOnly, Fast]).keys(INSPECTED).member(2)
             .doc("key field", "Says whether a field exists."),
-        data("hstrlen", 3, hstrlen).is(&[ReadOnly, Fast]).keys(INSPECTED)
+        data("hstrlen", 3, hstrlen).is(&[ReadOnly, Fast]).keys(INSPECTED).member(2)
             .doc("key field", "Returns the length of a field's value."),
         data("hlen", 2, hlen).is(&[ReadOnly, Fast]).keys(INSPECTED)
             .doc("key", "Returns the number of fields."),

@@ -14,9 +14,9 @@ pub(super) const FAMILY: Family = Family {
     group: "set",
     category: Categories::SET,
     commands: &[
-        data("sadd", -3, sadd).is(&[Write, DenyOom, Fast]).keys(&[keys::at(1, Access::Insert)])
+        data("sadd", -3, sadd).is(&[Write, DenyOom, Fast]).keys(&[keys::at(1, Access::Insert)]).member(2)
             .doc("key member [member ...]", "Adds members to a set."),
-        data("srem", -3, srem).is(&[Write, Fast]).keys(&[keys::at(1, Access::Delete)])
+        data("srem", -3, srem).is(&[Write, Fast]).keys(&[keys::at(1, Access::Delete)]).member(2)
             .doc("key member [member ...]", "Removes members from a set."),
         data("smove", 4, smove).is(&[Write, Fast]).keys(&[keys::at(1, Access::ReadDelete), keys::at(2, Access::Insert)])
             .doc("source destination member", "Moves a member from one set to another."),
@@ -24,9 +24,9 @@ pub(super) const FAMILY: Family = Family {
             .doc("key [count]", "Removes and returns random members."),
         data("scard", 2, scard).is(&[ReadOnly, Fast]).keys(&[keys::at(1, Access::Inspect)])
             .doc("key", "Returns the number of members."),
-        data("sismember", 3, sismember).is(&[ReadOnly, Fast]).keys(&[keys::at(1, Access::Inspect)])
+        data("sismember", 3, sismember).is(&[ReadOnly, Fast]).keys(&[keys::at(1, Access::Inspect)]).member(2)
             .doc("key member", "Says whether a set has a member."),
-        data("smismember", -3, smismember).is(&[ReadOnly, Fast]).keys(&[keys::at(1, Access::Read)])
+        data("smismember", -3, smismember).is(&[ReadOnly, Fast]).keys(&[keys::at(1, Access::Read)]).member(2)
             .doc("key member [member ...]", "Says whether a set has each of several members."),
         data("smembers", 2, smembers).is(&[ReadOnly]).keys(&[keys::at(1, Access::Read)])
             .doc("key", "Returns all members."),

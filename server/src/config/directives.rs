@@ -44,6 +44,8 @@ super::declare! {
     "http-port" = "0", http_port: u16, One(Integer(0, u16::MAX)), Fixed;
     /// The addresses of that port, if not those of `bind`.
     "http-bind" = "", http_bind: Vec<BindAddress>, List, Fixed;
+    /// The group that owns that socket.
+    "unixsocketgroup" = "", unixsocketgroup: Option<String>, One(Optional), Fixed;
     /// How many threads read, parse and write. Commands still run one at a time.
     "io-threads" = "1", io_threads: usize, One(Integer(1, 128)), Fixed;
 
@@ -93,6 +95,8 @@ super::declare! {
     "syslog-facility" = "local0", syslog_facility: u8, One(Choice(FACILITIES)), Fixed;
     /// With `systemd` or `auto`, systemd is told once the data is loaded.
     "supervised" = "no", supervised: Supervised, One(Choice(Supervised::NAMES)), Fixed;
+    /// Whether to do without transparent huge pages. See [performance.md](performance.md#huge-pages).
+    "disable-thp" = "no", disable_thp: bool, One(YesNo), Fixed;
     /// How many times a second background work is done.
     "hz" = "10", hz: u32, One(Integer(0, INT)), Live;
     /// The most seconds that a shutdown waits for replicas to catch up.
@@ -112,9 +116,9 @@ super::declare! {
     // Observation
 
     /// The microseconds from which a command enters the slow log, or a negative number for never.
-    "slowlog-log-slower-than" = "10000", slowlog_threshold: i64, One(Integer(-1, i64::MAX)), Live;
+    "slowlog-log-slower-than" | "commandlog-execution-slower-than" = "10000", slowlog_threshold: i64, One(Integer(-1, i64::MAX)), Live;
     /// How many commands the slow log keeps.
-    "slowlog-max-len" = "128", slowlog_max_len: usize, One(Integer(0, LONG)), Live;
+    "slowlog-max-len" | "commandlog-slow-execution-max-len" = "128", slowlog_max_len: usize, One(Integer(0, LONG)), Live;
     /// The milliseconds from which `LATENCY` records a delay, or 0 for never.
     "latency-monitor-threshold" = "0", latency_threshold: u64, One(Integer(0, LONG as u64)), Live;
     /// Whether each command has a histogram of its durations.

@@ -22,6 +22,43 @@ const GROUPS: &[(Stance, &str, &[&str])] = &[
     (Stance::Refused, "Picket has no cluster mode", &["cluster-enabled=no"]),
     (Stance::Refused, "Picket has no modules", &["loadmodule="]),
     (Stance::Refused, "Picket does not mark sockets", &["socket-mark-id=0"]),
+    (Stance::Refused, "Picket has no RDMA", &["rdma-port=0"]),
+    (Stance::Refused, "a master always removes the keys that expire", &["import-mode=no"]),
+    (
+        Stance::Inert,
+        "Picket has no RDMA",
+        &["rdma-bind=", "rdma-completion-vector=-1", "rdma-rx-size=1048576"],
+    ),
+    (Stance::Inert, "Picket always answers as Redis does", &["extended-redis-compatibility=no"]),
+    (
+        Stance::Inert,
+        "an RDB version that is not known is always refused",
+        &["rdb-version-check=strict"],
+    ),
+    (
+        Stance::Inert,
+        "only slow commands are logged",
+        &[
+            "commandlog-request-larger-than=1048576",
+            "commandlog-reply-larger-than=1048576",
+            "commandlog-large-request-max-len=128",
+            "commandlog-large-reply-max-len=128",
+        ],
+    ),
+    (
+        Stance::Inert,
+        "the master keeps the stream during a full sync, on disk if need be",
+        &["dual-channel-replication-enabled=no", "replica-full-sync-buffer-limit=0"],
+    ),
+    (
+        Stance::Inert,
+        "the sizes of batches are fixed",
+        &[
+            "max-new-connections-per-cycle=10",
+            "max-new-tls-connections-per-cycle=1",
+            "prefetch-batch-max-size=16",
+        ],
+    ),
     (Stance::Inert, "Picket has no modules", &["enable-module-command=no"]),
     (Stance::Inert, "the log's base is always in the RDB format", &["aof-use-rdb-preamble=yes"]),
     (
@@ -41,6 +78,12 @@ const GROUPS: &[(Stance, &str, &[&str])] = &[
             "cluster-config-file=nodes.conf",
             "cluster-node-timeout=15000",
             "cluster-port=0",
+            "cluster-announce-client-ipv4=",
+            "cluster-announce-client-ipv6=",
+            "cluster-blacklist-ttl=60",
+            "cluster-compatibility-sample-ratio=0",
+            "cluster-manual-failover-timeout=5000",
+            "cluster-slot-stats-enabled=no",
             "cluster-replica-validity-factor=10",
             "cluster-slave-validity-factor=10",
             "cluster-migration-barrier=1",
@@ -94,7 +137,13 @@ const GROUPS: &[(Stance, &str, &[&str])] = &[
     (
         Stance::Inert,
         "Picket does not fork",
-        &["disable-thp=yes", "ignore-warnings=", "bgsave_cpulist=", "aof_rewrite_cpulist="],
+        &[
+            "ignore-warnings=",
+            "bgsave_cpulist=",
+            "aof_rewrite_cpulist=",
+            "bgsave-cpulist=",
+            "aof-rewrite-cpulist=",
+        ],
     ),
     (
         Stance::Inert,
@@ -106,6 +155,8 @@ const GROUPS: &[(Stance, &str, &[&str])] = &[
             "oom-score-adj-values=0 200 800",
             "server_cpulist=",
             "bio_cpulist=",
+            "server-cpulist=",
+            "bio-cpulist=",
         ],
     ),
     (
@@ -116,6 +167,7 @@ const GROUPS: &[(Stance, &str, &[&str])] = &[
             "active-defrag-ignore-bytes=104857600",
             "active-defrag-threshold-lower=10",
             "active-defrag-threshold-upper=100",
+            "active-defrag-cycle-us=500",
             "active-defrag-cycle-min=1",
             "active-defrag-cycle-max=25",
             "active-defrag-max-scan-fields=1000",
@@ -132,6 +184,8 @@ const GROUPS: &[(Stance, &str, &[&str])] = &[
             "use-exit-on-panic=no",
             "watchdog-period=0",
             "hide-user-data-from-log=no",
+            "log-timestamp-format=legacy",
+            "availability-zone=",
         ],
     ),
     (

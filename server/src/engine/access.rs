@@ -71,6 +71,21 @@ impl Engine {
         args: Args<'_>,
         context: Context,
     ) -> Outcome {
+        let user = self.clients[id].user.and_then(|user| self.acl.user(user));
+        if user.is_some_and(acl::User::is_unrestricted) {
+            return Ok(());
+        }
+        self.check_rules(id, command, args, context)
+    }
+
+    #[inline(never)]
+    fn check_rules(
+        &mut self,
+        id: ClientId,
+        command: &Command,
+        args: Args<'_>,
+        context: Context,
+    ) -> Outcome {
         if command.has(Flag::NoAuth) || self.clients[id].peer.replays() {
             return Ok(());
         }

@@ -117,6 +117,7 @@ impl Engine {
         }
     }
 
+    #[inline(never)]
     fn serve_queue(&mut self, db: DbIndex, key: &[u8]) {
         let mut next = Ticket::default();
         if let Some(queue) = self.blocked.queue(db, key) {

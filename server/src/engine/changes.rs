@@ -20,9 +20,13 @@ impl Engine {
     /// Acts on the journal's events, which `writer`'s command caused, if any did.
     #[inline]
     pub(super) fn publish_changes(&mut self, writer: Option<ClientId>) {
-        if self.keyspace.journal().is_empty() {
-            return;
+        if !self.keyspace.journal().is_empty() {
+            self.publish_journal(writer);
         }
+    }
+
+    #[inline(never)]
+    fn publish_journal(&mut self, writer: Option<ClientId>) {
         let mut journal = std::mem::take(self.keyspace.journal());
         for change in journal.changes() {
             if change.event.is_change() {

@@ -4,12 +4,24 @@ use std::time::{Duration, Instant, SystemTime};
 
 use picket_store::UnixMillis;
 
-/// One monotonic reading per command times it; the wall clock is read once per millisecond.
+/// How far `instant` may fall behind during a batch.
+const MAX_LAG_NANOS: u64 = 100_000;
+
+/// A reading of the processor's counter.
+#[derive(Clone, Copy)]
+pub(crate) struct Ticks(u64);
+
+/// The processor's counter times each command, which costs a third of asking the system. The
+/// monotonic clock is read once per batch, and the wall clock once per millisecond.
 pub(crate) struct Clock {
     /// Stands still through a command, a transaction or a script.
     pub(crate) now: UnixMillis,
     /// The last monotonic reading.
     pub(crate) instant: Instant,
+    /// The last reading of the counter.
+    pub(crate) ticks: Ticks,
+    ticks_at_instant: Ticks,
+    counter: quanta::Clock,
     next_millisecond: Instant,
     /// How far a test has moved time on.
     #[cfg(test)]
@@ -22,6 +34,9 @@ impl Clock {
         let mut clock = Self {
             now: UnixMillis(0),
             instant,
+            ticks: Ticks(0),
+            ticks_at_instant: Ticks(0),
+            counter: quanta::Clock::new(),
             next_millisecond: instant,
             #[cfg(test)]
             skew: Duration::ZERO,
@@ -44,7 +59,20 @@ impl Clock {
     #[inline]
     pub(crate) fn lap(&mut self) -> Instant {
         self.instant = Instant::now() + self.skew();
+        self.ticks = Ticks(self.counter.raw());
+        self.ticks_at_instant = self.ticks;
         self.instant
+    }
+
+    /// Reads the counter, and returns the time since an earlier reading.
+    #[inline]
+    pub(crate) fn split(&mut self, Ticks(earlier): Ticks) -> Duration {
+        let now = self.counter.raw();
+        self.ticks = Ticks(now);
+        if self.counter.delta_as_nanos(self.ticks_at_instant.0, now) > MAX_LAG_NANOS {
+            self.lap();
+        }
+        self.counter.delta(earlier, now)
     }
 
     /// Lets `now` catch up with the last reading.

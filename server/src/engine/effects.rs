@@ -47,6 +47,7 @@ impl Effects {
             withheld: Vec::new(),
         }
     }
+
     /// Adds a command. Its original bytes, if it has any, save encoding it again.
     #[inline]
     pub(super) fn stage(&mut self, db: Option<DbIndex>, args: Args<'_>, wire: Option<&[u8]>) {
@@ -143,9 +144,13 @@ impl Engine {
     /// Stages what expiry and eviction removed.
     #[inline]
     pub(super) fn stage_removals(&mut self) {
-        if self.keyspace.journal().removals.is_empty() {
-            return;
+        if !self.keyspace.journal().removals.is_empty() {
+            self.stage_each_removal();
         }
+    }
+
+    #[inline(never)]
+    fn stage_each_removal(&mut self) {
         let removals = std::mem::take(&mut self.keyspace.journal().removals);
         for removal in removals.iter().filter(|_| self.records_effects()).collect::<Vec<_>>() {
             let (name, fields): (&[u8], &[_]) = match &removal.cause {
@@ -164,9 +169,13 @@ impl Engine {
     #[inline]
     pub(crate) fn commit(&mut self, writer: Option<ClientId>) {
         self.stage_removals();
-        if self.effects.commands == 0 {
-            return;
+        if self.effects.commands > 0 {
+            self.commit_staged(writer);
         }
+    }
+
+    #[inline(never)]
+    fn commit_staged(&mut self, writer: Option<ClientId>) {
         let effects = std::mem::replace(&mut self.effects, Effects::new());
         let is_transaction = effects.commands > 1 && effects.has_writes;
         let [open, close] = if is_transaction { [MULTI, EXEC] } else { [&[][..]; 2] };

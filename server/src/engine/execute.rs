@@ -32,7 +32,7 @@ impl Engine {
         reply: &mut Reply,
         nesting: Nesting,
     ) -> bool {
-        let (started, mark) = (self.clock.instant, reply.mark());
+        let (started, mark) = (self.clock.ticks, reply.mark());
         self.observe_keyspace();
         if self.config.is_quorum && command.concerns_data(args) {
             self.clients[id].has_seen_data = true;
@@ -64,17 +64,19 @@ impl Engine {
                 self.fail(id, args, &error, reply);
             }
         }
-        let elapsed = self.clock.lap() - started;
-        if nesting != Nesting::Retry && !command.has(Flag::SkipMonitor) {
+        let elapsed = self.clock.split(started);
+        if !self.observers.monitors.is_empty() && nesting != Nesting::Retry {
             self.feed_monitors(id, command, args, nesting);
         }
         if !is_blocked {
             self.stats.count_command(command, elapsed, has_failed);
-            self.remember_reads(id, command, args);
+            if self.clients[id].tracker.is_some() {
+                self.remember_reads(id, command, args);
+            }
             if self.config.latency_tracking {
                 self.stats.commands[command.id].record(elapsed);
             }
-            if self.clients[id].peer != Peer::Log {
+            if self.may_be_slow(elapsed) && self.clients[id].peer != Peer::Log {
                 self.note_duration(id, command, args, elapsed);
             }
         }

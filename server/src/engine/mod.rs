@@ -15,6 +15,7 @@ mod execute;
 mod gate;
 mod housekeeping;
 mod pause;
+mod prefetch;
 mod reclaim;
 mod reconfigure;
 mod serve;

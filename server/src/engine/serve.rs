@@ -2,18 +2,17 @@
 
 use std::time::Instant;
 
-use picket_resp::{Limits, ProtocolError, Reply, Request, Requests};
+use picket_resp::{Limits, ProtocolError, Reply, Requests};
+use picket_store::PREFETCH_GROUP;
 
 use super::admit::Verdict;
 use super::{Engine, Nesting};
 use crate::client::{ClientId, Closing, Peer, Replies};
-use crate::command::Error;
+use crate::command::{Args, Error};
 use crate::net::Buffers;
 
 /// A turn ends early once it has produced this much, so that the replies can start flowing.
 const TURN_OUTPUT: usize = 256 * 1024;
-/// How many requests have their keys loaded ahead together.
-const PREFETCH_GROUP: usize = 32;
 
 /// What a connection does after writing what it can.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,9 +38,12 @@ pub(crate) struct Turn {
 
 impl Engine {
     pub(crate) fn serve(&mut self, id: ClientId, buffers: &mut Buffers) -> Turn {
+        let entered = self.clock.ticks;
         let (received, replied) = (std::mem::take(&mut buffers.received), buffers.reply.len());
+        let (client, requests) = (&mut self.clients[id], &buffers.requests);
+        // The buffers may have been another client's.
+        buffers.reply.set_protocol(client.outbox.protocol());
         if received > 0 {
-            let (client, requests) = (&mut self.clients[id], &buffers.requests);
             client.last_active = self.clock.instant;
             client.input = (requests.pending().len(), requests.capacity());
         }
@@ -53,7 +55,6 @@ impl Engine {
         let stamped_from =
             if self.scripting.running.is_some() { buffers.reply.len() } else { replied };
         self.end_batch();
-        buffers.is_memory_short = received == 0 && self.is_over_maxmemory();
         self.check_input(id, &buffers.requests);
         self.collect_outbox(id, &mut buffers.reply);
         if self.clients[id].peer == Peer::Replica {
@@ -63,6 +64,7 @@ impl Engine {
             self.count_client_memory(id, buffers.unsent());
         }
         self.pass_gate(id, buffers, stamped_from, offset);
+        self.stats.busy_time += self.clock.split(entered);
         let (limits, client) = (self.limits_for(id), &self.clients[id]);
         self.stats.count_traffic(
             client.peer,
@@ -99,47 +101,50 @@ impl Engine {
 
     fn run_batch(&mut self, id: ClientId, requests: &mut Requests, reply: &mut Reply) -> Next {
         let enough = reply.len() + TURN_OUTPUT;
-        for count in 0.. {
-            let client = &self.clients[id];
-            if client.closing.is_some() || client.waiting.is_some() {
-                break;
-            }
-            if requests.front().is_none() {
-                match requests.parse(self.limits_for(id)) {
-                    Ok(false) => break,
-                    Ok(true) if count > 0 => return Next::Again,
-                    Ok(true) => {}
-                    Err(error) => {
-                        self.refuse_input(id, error, reply);
-                        break;
-                    }
-                }
-            }
-            if reply.len() >= enough {
-                return Next::Again;
-            }
-            if count % PREFETCH_GROUP == 0 && requests.iter().len() > 1 {
-                // The first argument is nearly always the key, and a wrong guess costs little.
-                let keys =
-                    requests.iter().take(PREFETCH_GROUP).filter_map(|request| request.arg(1));
-                self.keyspace.prefetch(client.db, keys);
-            }
-            if requests.front().is_some_and(|request| self.run_request(id, request, reply)) {
-                requests.pop();
-            }
+        if !self.has_request(id, requests, reply) {
+            return Next::Wait;
         }
-        Next::Wait
+        self.keyspace.offered = requests.large_buffer();
+        let (mut rest, mut args, mut done) = (requests.iter(), picket_resp::Args::new(), 0);
+        while reply.len() < enough && self.clients[id].is_ready() {
+            if done % PREFETCH_GROUP == 0 && rest.len() > 1 {
+                self.prefetch(self.clients[id].db, rest.clone());
+            }
+            let Some(request) = rest.next() else { break };
+            request.args_into(&mut args);
+            done += usize::from(self.run_request(id, &args, request.wire(), reply));
+        }
+        drop((rest, args));
+        self.keyspace.offered = None;
+        requests.pop_many(done);
+        if self.has_request(id, requests, reply) { Next::Again } else { Next::Wait }
     }
 
-    /// Runs one request, and says whether it is done with. If not, it is tried again later.
+    /// Whether the client has a request that can run now.
     #[inline]
-    fn run_request(&mut self, id: ClientId, request: Request<'_>, reply: &mut Reply) -> bool {
+    fn has_request(&mut self, id: ClientId, requests: &mut Requests, reply: &mut Reply) -> bool {
+        self.clients[id].is_ready()
+            && requests.parse(self.limits_for(id)).unwrap_or_else(|error| {
+                self.refuse_input(id, error, reply);
+                false
+            })
+    }
+
+    /// Runs one request, and says whether it is done with. If not, its client now waits.
+    #[inline]
+    fn run_request(
+        &mut self,
+        id: ClientId,
+        args: Args<'_>,
+        wire: Option<&[u8]>,
+        reply: &mut Reply,
+    ) -> bool {
         if self.clients[id].tracker.is_some() {
             self.prepare_cache(id, reply);
         }
-        let (args, mark) = (request.args(), reply.mark());
+        let mark = reply.mark();
         let is_from_master = self.clients[id].peer == Peer::Master;
-        if is_from_master && request.wire().is_none() {
+        if is_from_master && wire.is_none() {
             tracing::warn!("The master sent an inline command, so its stream is corrupt");
             self.close_client(id, Closing::Now);
             return true;
@@ -150,11 +155,11 @@ impl Engine {
             if !is_interruption {
                 self.clock.advance();
             }
-            match self.admit(id, &args, reply) {
+            match self.admit(id, args, reply) {
                 Verdict::Answered => {}
                 Verdict::Postponed => return false,
                 Verdict::Run(command) => {
-                    self.execute(id, command, &args, request.wire(), reply, Nesting::Top);
+                    self.execute(id, command, args, wire, reply, Nesting::Top);
                     if !is_interruption {
                         self.commit(Some(id));
                         self.serve_blocked();
@@ -182,7 +187,7 @@ impl Engine {
             self.collect_outbox(id, reply);
         }
         if is_from_master {
-            self.relay(id, request.wire().unwrap_or_default());
+            self.relay(id, wire.unwrap_or_default());
         }
         true
     }
@@ -199,7 +204,7 @@ impl Engine {
     pub(crate) fn replay(
         &mut self,
         id: ClientId,
-        args: crate::command::Args<'_>,
+        args: Args<'_>,
         reply: &mut Reply,
     ) -> Result<(), String> {
         match self.names.resolve_replayed(args) {
@@ -218,15 +223,19 @@ impl Engine {
 
     #[inline]
     fn collect_outbox(&mut self, id: ClientId, reply: &mut Reply) {
-        let outbox = &mut self.clients[id].outbox;
-        if outbox.is_empty() {
-            return;
+        if !self.clients[id].outbox.is_empty() {
+            self.empty_outbox(id, reply);
         }
-        self.eviction_notices = self.eviction_notices.saturating_sub(outbox.buffer().capacity());
-        if reply.is_empty() {
-            std::mem::swap(reply.buffer(), outbox.buffer());
+    }
+
+    #[inline(never)]
+    fn empty_outbox(&mut self, id: ClientId, reply: &mut Reply) {
+        let outbox = std::mem::take(self.clients[id].outbox.buffer());
+        self.eviction_notices = self.eviction_notices.saturating_sub(outbox.capacity());
+        if reply.is_empty() && outbox.len() > reply.buffer().capacity() {
+            *reply.buffer() = outbox;
         } else {
-            reply.raw(&std::mem::take(outbox.buffer()));
+            reply.raw(&outbox);
         }
     }
 
@@ -259,7 +268,9 @@ impl Engine {
             Limits::Authenticated { .. } => self.config.query_buffer_limit,
         };
         let client = &mut self.clients[id];
-        client.input = (requests.pending().len(), requests.capacity());
+        // An empty buffer is about to go back to the thread.
+        let pending = requests.pending().len();
+        client.input = (pending, if pending > 0 { requests.capacity() } else { 0 });
         let queued = client.transaction.as_ref().map_or(0, |transaction| transaction.bytes);
         if client.input.0 + queued > limit
             && client.peer != Peer::Master

@@ -60,6 +60,8 @@ pub(crate) struct Stats {
     pub(crate) full_syncs: u64,
     pub(crate) partial_syncs: u64,
     pub(crate) refused_partial_syncs: u64,
+    /// The time of all connections' turns, which is the work that `io-threads` cannot spread.
+    pub(crate) busy_time: Duration,
     pub(crate) expiry_time: Duration,
     pub(crate) expiry_slices_exhausted: u64,
     /// Of the keys that active expiry reads, the share that had expired.

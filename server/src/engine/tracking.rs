@@ -111,7 +111,7 @@ impl Engine {
     }
 
     /// Notes the keys that a client has just read. A script's count as its commands read them.
-    #[inline]
+    #[inline(never)]
     pub(super) fn remember_reads(&mut self, id: ClientId, command: &Command, args: Args<'_>) {
         let Some(tracker) = &self.clients[id].tracker else { return };
         let is_wanted = match tracker.interest {

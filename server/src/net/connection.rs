@@ -1,6 +1,5 @@
 //! One connection's task: read, take a turn in the engine, write.
 
-use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -11,15 +10,15 @@ use std::task::{Context, Poll, ready};
 
 use atomic_waker::AtomicWaker;
 use picket_daemon::net::Stream;
-use picket_resp::{Reply, Requests};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
+use super::buffers::Lease;
 use super::runtime::keep_order;
 use crate::client::{ClientId, Socket};
-use crate::engine::{Engine, Next, Shared, Stamp, Turn};
+use crate::engine::{Engine, Next, Shared, Turn};
 
-/// An idle connection keeps a reply buffer of at most this size.
-const KEPT_REPLY_BUFFER: usize = 64 * 1024;
+/// After reading this much at once, a connection probably has more waiting.
+const LARGE_READ: usize = 8 * 1024;
 
 /// What the engine and a connection share outside of turns.
 #[derive(Default)]
@@ -56,65 +55,6 @@ impl Line {
     }
 }
 
-/// What a connection brings to its turn.
-#[derive(Default)]
-pub(crate) struct Buffers {
-    pub(crate) requests: Requests,
-    pub(crate) reply: Reply,
-    /// How much of `reply` is already written.
-    sent: usize,
-    /// The bytes read since the last turn.
-    pub(crate) received: usize,
-    /// Keys would be evicted to make room for `reply`, so it is freed once it is sent.
-    pub(crate) is_memory_short: bool,
-    /// Places in `reply` from which nothing is sent until a stamp passes the gate.
-    holds: VecDeque<(usize, Stamp)>,
-}
-
-impl Buffers {
-    #[inline]
-    pub(crate) fn unsent(&self) -> usize {
-        self.reply.len() - self.sent
-    }
-
-    pub(crate) fn hold(&mut self, from: usize, stamp: Stamp) {
-        if self.holds.back().is_none_or(|(_, last)| *last != stamp) {
-            self.holds.push_back((from, stamp));
-        }
-    }
-
-    #[inline]
-    pub(crate) fn first_hold(&self) -> Option<Stamp> {
-        self.holds.front().map(|(_, stamp)| *stamp)
-    }
-
-    pub(crate) fn release(&mut self) {
-        self.holds.pop_front();
-    }
-
-    /// The output that may be sent now.
-    pub(crate) fn sendable(&self) -> &[u8] {
-        &self.reply.as_bytes()
-            [self.sent..self.holds.front().map_or(self.reply.len(), |(from, _)| *from)]
-    }
-
-    pub(crate) fn mark_sent(&mut self, count: usize) {
-        self.sent += count;
-    }
-
-    fn discard_sent(&mut self) {
-        if self.sent > 0 && self.sent >= self.unsent() {
-            self.holds.iter_mut().for_each(|(from, _)| *from -= self.sent);
-            let buffer = self.reply.buffer();
-            buffer.drain(..std::mem::take(&mut self.sent));
-            if buffer.is_empty() && (self.is_memory_short || buffer.capacity() > KEPT_REPLY_BUFFER)
-            {
-                *buffer = Vec::new();
-            }
-        }
-    }
-}
-
 enum Woken {
     /// There is input, or the turn asked to be followed by another.
     Ready,
@@ -126,7 +66,9 @@ pub(crate) struct Connection {
     stream: Stream,
     line: Arc<Line>,
     has_input_ended: bool,
-    pub(crate) buffers: Buffers,
+    /// It lets the other connections go first before it reads again.
+    must_give_way: bool,
+    buffers: Lease,
 }
 
 /// Removes the client however its task ends, an abort included.
@@ -144,7 +86,13 @@ impl Connection {
         let (line, (remote, local)) = (Arc::<Line>::default(), stream.endpoints()?);
         let descriptor = stream.as_fd().as_raw_fd();
         let socket = Socket { line: line.clone(), remote, local, descriptor };
-        Ok((Self { stream, line, has_input_ended: false, buffers: Buffers::default() }, socket))
+        let buffers = Lease::default();
+        Ok((Self { stream, line, has_input_ended: false, must_give_way: false, buffers }, socket))
+    }
+
+    /// Adds input that was read before the stream became this connection.
+    pub(crate) fn resume_input(&mut self, input: &[u8]) {
+        self.buffers.get().requests.read_buffer().extend_from_slice(input);
     }
 
     pub(super) fn into_stream(self) -> Stream {
@@ -157,7 +105,7 @@ impl Connection {
         loop {
             self.line.is_rung.store(false, Ordering::Release);
             let turn =
-                engine.lock_unless_busy().map(|mut engine| engine.serve(id, &mut self.buffers));
+                engine.lock_unless_busy().map(|mut engine| engine.serve(id, self.buffers.get()));
             let turn = match turn {
                 Some(turn) => turn,
                 None => match Box::pin(self.visit_busy(engine, id)).await {
@@ -184,7 +132,7 @@ impl Connection {
                 Err(error) => return tracing::debug!("Error on client connection: {error}"),
             }
             // Parsing here keeps it out of the engine. An error is met again, and answered, there.
-            _ = self.buffers.requests.parse(turn.limits);
+            _ = self.buffers.get().requests.parse(turn.limits);
         }
     }
 
@@ -193,7 +141,7 @@ impl Connection {
         let mut buffers = std::mem::take(&mut self.buffers);
         let turn;
         let errand = move |engine: &mut Engine| {
-            (engine.may_interrupt(id).then(|| engine.serve(id, &mut buffers)), buffers)
+            (engine.may_interrupt(id).then(|| engine.serve(id, buffers.get())), buffers)
         };
         (turn, self.buffers) = engine.visit(errand).await;
         if turn.is_none() {
@@ -203,24 +151,34 @@ impl Connection {
     }
 
     fn poll_io(&mut self, cx: &mut Context<'_>, turn: &Turn) -> Poll<io::Result<Woken>> {
-        let is_flushed = self.poll_flush(cx)?.is_ready() && self.buffers.unsent() == 0;
-        self.buffers.discard_sent();
-        self.line.unsent.store(self.buffers.unsent(), Ordering::Relaxed);
-        self.line.allocated.store(self.buffers.reply.buffer().capacity(), Ordering::Relaxed);
+        let is_written = self.poll_flush(cx)?.is_ready();
+        let buffers = self.buffers.get();
+        buffers.discard_sent();
+        let unsent = buffers.unsent();
+        let is_flushed = is_written && unsent == 0;
+        let allocated = if unsent > 0 { buffers.reply.buffer().capacity() } else { 0 };
+        self.line.unsent.store(unsent, Ordering::Relaxed);
+        self.line.allocated.store(allocated, Ordering::Relaxed);
         match turn.next {
             Next::Again => return Poll::Ready(Ok(Woken::Ready)),
             Next::Refill if is_flushed => return Poll::Ready(Ok(Woken::Ready)),
             Next::Close if is_flushed => return Poll::Ready(Ok(Woken::Closed)),
             _ => {}
         }
+        if std::mem::take(&mut self.must_give_way) {
+            self.buffers.end_if_empty();
+            // The first poll of a yield is always pending, and has the task woken after the others.
+            _ = pin!(tokio::task::yield_now()).poll(cx);
+            return Poll::Pending;
+        }
         // Input comes before the bell, or a stream of messages could starve it.
         if turn.next != Next::Close
             && !self.has_input_ended
             && let Poll::Ready(count) =
-                pin!(self.stream.read_buf(self.buffers.requests.read_buffer())).poll(cx)?
+                pin!(self.stream.read_buf(buffers.requests.read_buffer())).poll(cx)?
         {
-            self.buffers.received += count;
-            self.has_input_ended = count == 0;
+            buffers.received += count;
+            (self.has_input_ended, self.must_give_way) = (count == 0, count >= LARGE_READ);
             if count > 0 {
                 return Poll::Ready(Ok(Woken::Ready));
             }
@@ -229,11 +187,12 @@ impl Connection {
         if self.has_input_ended && is_flushed {
             return Poll::Ready(Ok(Woken::Closed));
         }
+        self.buffers.end_if_empty();
         if self.line.poll_rung(cx) { Poll::Ready(Ok(Woken::Rung)) } else { Poll::Pending }
     }
 
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let buffers = &mut self.buffers;
+        let buffers = self.buffers.get();
         while !buffers.sendable().is_empty() {
             match ready!(Pin::new(&mut self.stream).poll_write(cx, buffers.sendable()))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),

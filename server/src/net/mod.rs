@@ -1,9 +1,11 @@
 //! Sockets: accepting them, and moving bytes between them and the engine.
 
+mod buffers;
 mod connection;
 mod listeners;
 mod runtime;
 
-pub(crate) use self::connection::{Buffers, Connection, Line};
+pub(crate) use self::buffers::Buffers;
+pub(crate) use self::connection::{Connection, Line};
 pub(crate) use self::listeners::Listeners;
 pub(crate) use self::runtime::runtime;

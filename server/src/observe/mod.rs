@@ -21,8 +21,14 @@ pub(crate) struct Observers {
 }
 
 impl Engine {
-    /// Records a command that has finished, if it took long enough.
+    /// A quick test that spares nearly every command the exact one. A spike takes a millisecond.
     #[inline]
+    pub(crate) fn may_be_slow(&self, elapsed: Duration) -> bool {
+        elapsed >= Duration::from_millis(1) || self.config.slowlog_threshold < 1000
+    }
+
+    /// Records a command that has finished, if it took long enough.
+    #[cold]
     pub(crate) fn note_duration(
         &mut self,
         id: ClientId,

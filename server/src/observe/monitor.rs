@@ -9,7 +9,7 @@ use crate::command::{Args, Command, Flag};
 use crate::engine::{Engine, Nesting};
 
 impl Engine {
-    #[inline]
+    #[cold]
     pub(crate) fn feed_monitors(
         &mut self,
         id: ClientId,
@@ -17,8 +17,7 @@ impl Engine {
         args: Args<'_>,
         nesting: Nesting,
     ) {
-        if !self.observers.monitors.is_empty()
-            && !command.has(Flag::Admin)
+        if !command.flags.has_any(&[Flag::Admin, Flag::SkipMonitor])
             && self.clients[id].peer != Peer::Log
         {
             let line = self.monitor_line(id, &redacted(command, args), nesting);

@@ -110,7 +110,7 @@ impl Link {
             Outcome::LegacySync => self.receive_snapshot(&mut wire, None).await?,
         }
         let (mut connection, socket) = Connection::new(wire.stream)?;
-        connection.buffers.requests.read_buffer().extend(wire.input);
+        connection.resume_input(&wire.input);
         let id = self.engine()?.attach_master(socket);
         connection.run(&self.engine, id).await;
         Ok(())

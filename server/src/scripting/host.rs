@@ -121,7 +121,9 @@ impl<'a> ScriptHost<'a> {
 
     /// Past `busy-reply-threshold`, lets other clients in.
     fn attend_to_others(&mut self) {
-        let (now, threshold) = (self.engine.clock.lap(), self.engine.config.busy_threshold);
+        let clock = &mut self.engine.clock;
+        clock.split(clock.ticks);
+        let (now, threshold) = (clock.instant, self.engine.config.busy_threshold);
         let (args, running) = (self.args, self.running());
         let elapsed = now - running.started;
         if running.busy_with.is_none() {

@@ -131,6 +131,10 @@ impl<'a> Key<'a> {
     /// Makes the key a string, whatever it was.
     #[inline]
     pub fn set_text(&mut self, text: &[u8], expiry: Option<UnixMillis>, event: Event) {
+        let offered = self.db.keyspace.offered.as_ref();
+        if let Some(long) = offered.and_then(|buffer| LongString::within(buffer, text)) {
+            return self.put(Entry::with_value(self.name, long.into(), expiry), event);
+        }
         match self.slot {
             Some(slot) => {
                 if let Some(old) = self.change(slot, |entry| entry.overwrite(text, expiry)) {
@@ -253,6 +257,7 @@ impl<'a> Key<'a> {
         *self.slot.insert(slot)
     }
 
+    #[inline(never)]
     fn unlink(&mut self) -> Option<Entry> {
         let slot = self.slot.take()?;
         self.before_change(slot);

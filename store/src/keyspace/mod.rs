@@ -10,6 +10,7 @@ mod evict;
 mod expire;
 mod journal;
 mod key;
+mod prefetch;
 mod snapshot;
 #[cfg(test)]
 mod tests;
@@ -25,6 +26,7 @@ pub use self::evict::{Eviction, Victims};
 pub use self::expire::Sweep;
 pub use self::journal::{Cause, Change, Class, Event, Journal, Removal};
 pub use self::key::{Edit, Key};
+pub use self::prefetch::{PREFETCH_GROUP, Wanted};
 pub use self::snapshot::{Progress, Saved};
 use crate::{Entry, HashKey, Random, UsagePolicy, Value};
 
@@ -69,6 +71,8 @@ pub struct Keyspace {
     sweeping: usize,
     candidates: Vec<evict::Candidate>,
     random: Random,
+    /// The buffer in which the running commands arrived, which a string may keep instead of a copy.
+    pub offered: Option<triomphe::Arc<Vec<u8>>>,
     /// What each key records about its use.
     pub usage_policy: UsagePolicy,
     /// Counters for `INFO`.
@@ -87,6 +91,7 @@ impl Keyspace {
             sweeping: 0,
             candidates: Vec::new(),
             random: Random::seed_from_u64(seed),
+            offered: None,
             usage_policy: UsagePolicy::default(),
             stats: Stats::default(),
         }
@@ -131,15 +136,6 @@ impl Keyspace {
     /// The bytes that a database's table takes besides its entries.
     pub fn overhead(&self, index: DbIndex) -> usize {
         self.database(index).table.memory_usage(|_| 0)
-    }
-
-    /// Starts loading the first 64 of the keys that a pipeline is about to use.
-    pub fn prefetch<'a>(&self, index: DbIndex, keys: impl Iterator<Item = &'a [u8]>) {
-        let table = &self.database(index).table;
-        // A small table stays in the cache.
-        if table.segment_count() > 8 {
-            table.prefetch(keys);
-        }
     }
 
     /// What changed since the journal was last cleared.

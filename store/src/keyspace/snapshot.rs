@@ -56,7 +56,13 @@ impl State {
     /// Saves an entry that is about to change, unless it was saved already or is newer.
     #[inline]
     pub(super) fn preserve(&mut self, database: &mut Database, slot: Slot) {
-        let Some(walk) = database.walk else { return };
+        if let Some(walk) = database.walk {
+            self.save_if_owed(database, slot, walk);
+        }
+    }
+
+    #[inline(never)]
+    fn save_if_owed(&mut self, database: &mut Database, slot: Slot, walk: Walk) {
         let entry = database.table.at_mut(slot);
         if entry.mark() != database.mark {
             entry.set_mark(database.mark);

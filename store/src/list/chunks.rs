@@ -7,9 +7,9 @@ use std::ops::{ControlFlow, Range};
 use triomphe::Arc;
 
 use super::{Capacity, End, without};
-use crate::Tuning;
 use crate::listpack::{Element, Listpack};
 use crate::rdb::lzf;
+use crate::{Tuning, unshared};
 
 /// Never empty.
 #[derive(Clone, Debug)]
@@ -51,7 +51,7 @@ impl Chunk {
     fn edit<R>(&mut self, edit: impl FnOnce(&mut Listpack) -> R) -> R {
         self.decompress();
         let Body::Plain(packed) = &mut self.body else { unreachable!("it was just decompressed") };
-        let outcome = edit(Arc::make_mut(packed));
+        let outcome = edit(unshared(packed));
         self.len = packed.len();
         outcome
     }
@@ -59,10 +59,16 @@ impl Chunk {
     #[inline]
     fn decompress(&mut self) {
         if let Body::Compressed { .. } = self.body {
-            *self = Self::new(self.read().into_owned());
+            self.unpack();
         }
     }
 
+    #[cold]
+    fn unpack(&mut self) {
+        *self = Self::new(self.read().into_owned());
+    }
+
+    #[cold]
     fn compress(&mut self) {
         if let Body::Plain(packed) = &self.body
             && let Some(bytes) = lzf::Compressor::default().compress(packed.raw())

@@ -34,7 +34,7 @@ pub(crate) struct Indexed {
 
 /// The table and the tree each hold one of these, and share the member's bytes.
 #[derive(Clone, Debug)]
-struct Scored {
+pub(crate) struct Scored {
     score: f64,
     member: ThinArc<(), u8>,
 }
@@ -264,6 +264,10 @@ impl SortedSet {
         }
         self.iter().for_each(|(member, score)| visit(&member, score));
         Cursor::START
+    }
+
+    pub(crate) fn table(&self) -> Option<&Table<Scored>> {
+        if let Encoding::Indexed(indexed) = &self.0 { Some(&indexed.table) } else { None }
     }
 
     pub(crate) fn encoding(&self) -> &'static str {

@@ -7,6 +7,8 @@ use std::ops::Range;
 
 use triomphe::Arc;
 
+use crate::prefetch::prefetch;
+
 const MAX_WIDTH: usize = if cfg!(test) { 8 } else { 64 };
 const MIN_WIDTH: usize = MAX_WIDTH / 4;
 
@@ -40,7 +42,7 @@ impl<T: Clone + Ord> Tree<T> {
         let (mut node, mut rank) = (&self.root, 0);
         loop {
             match node {
-                Node::Leaf(items) => return rank + items.partition_point(is_before),
+                Node::Leaf(items) => return rank + prefetched(items).partition_point(is_before),
                 Node::Branch(children) => {
                     let place = children[1..].partition_point(|child| is_before(&child.bound));
                     rank += children[..place].iter().map(|child| child.len).sum::<usize>();
@@ -88,6 +90,13 @@ impl<T: Clone + Ord> Tree<T> {
     }
 }
 
+/// A binary search would otherwise wait for a leaf's cache lines one at a time.
+#[inline]
+fn prefetched<T>(items: &[T]) -> &[T] {
+    items.iter().step_by((64 / size_of::<T>()).max(1)).for_each(|item| prefetch(item));
+    items
+}
+
 /// Which child holds `rank`, which becomes the rank within that child.
 fn child_at<T>(children: &[Child<T>], rank: &mut usize) -> usize {
     let mut place = 0;
@@ -123,7 +132,7 @@ impl<T: Clone + Ord> Node<T> {
                 if items.len() == items.capacity() {
                     items.reserve_exact(MAX_WIDTH / 8);
                 }
-                items.insert(items.partition_point(|other| *other < item), item);
+                items.insert(prefetched(items).partition_point(|other| *other < item), item);
             }
             Self::Branch(children) => {
                 let place = children[1..].partition_point(|child| child.bound <= item);

@@ -3,7 +3,7 @@
 //! A directory maps the leading bits of a hash to a segment, and each segment keeps its items
 //! sorted by hash, so the whole table is in hash order. That gives:
 //!
-//! - growth without a second table, in steps of at most a thousand items;
+//! - growth without a second table, in steps of a few thousand items;
 //! - a [`Cursor`] that is simply the next hash, and so survives any growth or shrinkage;
 //! - a clone that shares every segment until one side changes it.
 
@@ -16,7 +16,7 @@ use siphasher::sip::SipHasher13;
 use triomphe::Arc;
 
 use self::segment::{MAX_LEN, Segment};
-use crate::{Random, UnixMillis};
+use crate::{Random, UnixMillis, unshared};
 
 /// Beyond this depth segments grow instead of splitting, which bounds the directory at 64 MiB.
 const MAX_DEPTH: u32 = 24;
@@ -83,10 +83,6 @@ impl<T: Keyed> Table<T> {
         self.len
     }
 
-    pub(crate) fn segment_count(&self) -> usize {
-        self.segments.len()
-    }
-
     /// The bytes taken by the table, and by its items as estimated from the first few.
     pub(crate) fn memory_usage(&self, of_item: impl Fn(&T) -> usize) -> usize {
         let sample = self.len.clamp(1, 64);
@@ -114,7 +110,7 @@ impl<T: Keyed> Table<T> {
 
     #[inline]
     fn segment_mut(&mut self, segment: usize) -> &mut Segment<T> {
-        Arc::make_mut(&mut self.segments[segment])
+        unshared(&mut self.segments[segment])
     }
 
     #[inline]
@@ -334,16 +330,17 @@ impl<T: Keyed> Table<T> {
         })
     }
 
-    /// Overlaps the cache misses that looking up these keys would take one after another.
-    pub(crate) fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
-        let (mut hashes, mut count) = ([KeyHash::default(); 64], 0);
-        for (hash, key) in hashes.iter_mut().zip(keys) {
-            *hash = self.hash(key);
-            self.segments[self.segment_of(*hash)].prefetch_slots(*hash);
-            count += 1;
-        }
-        for &hash in &hashes[..count] {
-            self.segments[self.segment_of(hash)].prefetch_item(hash);
-        }
+    /// Starts loading the slots where a key would be, unless the table is small enough to stay cached.
+    #[inline]
+    pub(crate) fn prefetch_slot(&self, key: &[u8]) -> Option<KeyHash> {
+        let hash = (self.len > 4096).then(|| self.hash(key))?;
+        self.segments[self.segment_of(hash)].prefetch_slots(hash);
+        Some(hash)
+    }
+
+    /// Starts loading the item that a slot, once loaded, points to.
+    #[inline]
+    pub(crate) fn prefetch_item(&self, hash: KeyHash) {
+        self.segments[self.segment_of(hash)].prefetch_item(hash);
     }
 }

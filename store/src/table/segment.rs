@@ -6,7 +6,9 @@ use crate::prefetch::prefetch;
 
 /// Sorts after every hash, so one comparison ends a probe at a gap or at a greater hash.
 const VACANT: KeyHash = KeyHash(u32::MAX);
-const MAX_SLOTS: usize = 1024;
+/// Segments split at about the same time. With fewer slots, the arrays that they free would be too
+/// small for the allocator to use for anything else.
+const MAX_SLOTS: usize = if cfg!(test) { 1024 } else { 4096 };
 /// A segment that holds this many items splits instead of growing.
 pub(super) const MAX_LEN: usize = max_len(MAX_SLOTS);
 

@@ -64,12 +64,13 @@ fn denials(engine: &mut Engine, report: &mut Report) {
     report.add("acl_access_denied_channel", denials.channels);
 }
 
-pub(super) fn cpu(_: &mut Engine, report: &mut Report) {
+pub(super) fn cpu(engine: &mut Engine, report: &mut Report) {
     let time = CpuTime::now();
     report.add("used_cpu_sys", format_args!("{:.6}", time.system.as_secs_f64()));
     report.add("used_cpu_user", format_args!("{:.6}", time.user.as_secs_f64()));
     report.add("used_cpu_sys_children", "0.000000");
     report.add("used_cpu_user_children", "0.000000");
+    report.add("engine_busy_usec", engine.stats.busy_time.as_micros());
 }
 
 pub(super) fn commands(engine: &mut Engine, report: &mut Report) {

@@ -25,21 +25,21 @@ pub(super) const FAMILY: Family = Family {
     group: "sorted-set",
     category: Categories::SORTEDSET,
     commands: &[
-        data("zadd", -4, zadd).is(&[Write, DenyOom, Fast]).keys(&[keys::at(1, Access::Update)])
+        data("zadd", -4, zadd).is(&[Write, DenyOom, Fast]).keys(&[keys::at(1, Access::Update)]).member(3)
             .doc("key [NX | XX] [GT | LT] [CH] [INCR] score member [score member ...]", "Adds members, or changes their scores."),
-        data("zincrby", 4, members::zincrby).is(&[Write, DenyOom, Fast]).keys(&[keys::at(1, Access::ReadUpdate)])
+        data("zincrby", 4, members::zincrby).is(&[Write, DenyOom, Fast]).keys(&[keys::at(1, Access::ReadUpdate)]).member(3)
             .doc("key increment member", "Adds to a member's score."),
-        data("zrem", -3, members::zrem).is(&[Write, Fast]).keys(TRIMMED)
+        data("zrem", -3, members::zrem).is(&[Write, Fast]).keys(TRIMMED).member(2)
             .doc("key member [member ...]", "Removes members."),
         data("zcard", 2, members::zcard).is(&[ReadOnly, Fast]).keys(&[keys::at(1, Access::Inspect)])
             .doc("key", "Returns the number of members."),
-        data("zscore", 3, members::zscore).is(&[ReadOnly, Fast]).keys(READ)
+        data("zscore", 3, members::zscore).is(&[ReadOnly, Fast]).keys(READ).member(2)
             .doc("key member", "Returns a member's score."),
-        data("zmscore", -3, members::zmscore).is(&[ReadOnly, Fast]).keys(READ)
+        data("zmscore", -3, members::zmscore).is(&[ReadOnly, Fast]).keys(READ).member(2)
             .doc("key member [member ...]", "Returns several members' scores."),
-        data("zrank", -3, |call, args| members::rank(call, args, End::Front)).is(&[ReadOnly, Fast]).keys(READ)
+        data("zrank", -3, |call, args| members::rank(call, args, End::Front)).is(&[ReadOnly, Fast]).keys(READ).member(2)
             .doc("key member [WITHSCORE]", "Returns a member's place from the lowest."),
-        data("zrevrank", -3, |call, args| members::rank(call, args, End::Back)).is(&[ReadOnly, Fast]).keys(READ)
+        data("zrevrank", -3, |call, args| members::rank(call, args, End::Back)).is(&[ReadOnly, Fast]).keys(READ).member(2)
             .doc("key member [WITHSCORE]", "Returns a member's place from the highest."),
         data("zrandmember", -2, members::zrandmember).is(&[ReadOnly]).keys(READ)
             .doc("key [count [WITHSCORES]]", "Returns random members, with repeats if the count is negative."),
