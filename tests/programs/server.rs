@@ -52,10 +52,10 @@ fn a_long_value_keeps_the_buffer_that_it_came_in_and_nothing_else_of_it_shows() 
 fn the_socket_goes_to_its_group_and_huge_pages_can_be_refused() {
     let group = nix::unistd::Group::from_gid(nix::unistd::getgid()).unwrap().unwrap().name;
     let config = |group| format!("unixsocket s.sock\nunixsocketgroup {group}\ndisable-thp yes");
-    let node = server().config(&config(group.as_str())).start().unwrap();
+    let node = server().config(config(group.as_str())).start().unwrap();
     let status = fs::read_to_string(format!("/proc/{}/status", node.pid().unwrap())).unwrap();
     assert!(status.contains("THP_enabled:\t0"));
-    let refusal = server().config(&config("no-such-group")).start().unwrap_err().to_string();
+    let refusal = server().config(config("no-such-group")).start().unwrap_err().to_string();
     assert!(refusal.contains("unixsocketgroup: there is no such group"), "{refusal}");
 }
 
