@@ -26,15 +26,16 @@ pub enum Detached {
 
 /// Runs the program again in the background, with the same arguments, which needs no `fork`.
 ///
-/// Call it before changing directory, since the copy reads the config anew.
-pub fn daemonize() -> io::Result<Detached> {
+/// The copy reads the config anew, so it starts where this process did. Call it once the config
+/// and the log file are known to be good, so that the user sees what is wrong with them.
+pub fn daemonize(started_in: &Path) -> io::Result<Detached> {
     if env::var_os(DETACHED_BY).is_some() {
         nix::unistd::setsid()?;
         return Ok(Detached::Daemon);
     }
     let mut args = env::args_os();
     let mut copy = Command::new(env::current_exe()?);
-    copy.arg0(args.next().unwrap_or_default()).args(args);
+    copy.arg0(args.next().unwrap_or_default()).args(args).current_dir(started_in);
     if copy.get_args().any(|arg| arg == "-") {
         return Err(io::Error::other("a config from standard input cannot be read again"));
     }

@@ -91,14 +91,9 @@ fn run(args: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>> {
     if config.syslog {
         syslog::enable(&config.syslog_ident, config.syslog_facility)?;
     }
-    // Only now, so that the user sees a mistake in the configuration.
-    if config.daemonize && !config.supervised.is_awaited() {
-        let dir = env::current_dir()?;
-        env::set_current_dir(started_in?)?;
-        if process::daemonize()? == Detached::Parent {
-            return Ok(ExitCode::SUCCESS);
-        }
-        env::set_current_dir(dir)?;
+    let detaches = config.daemonize && !config.supervised.is_awaited();
+    if detaches && process::daemonize(&started_in?)? == Detached::Parent {
+        return Ok(ExitCode::SUCCESS);
     }
     let is_log_out_of_sight = config.logfile.is_some() && io::stderr().is_terminal();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;

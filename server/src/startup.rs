@@ -48,16 +48,17 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
 fn start(args: Vec<OsString>) -> Result<(), Failure> {
     let (mut config, source) = Config::load(Invocation::read(args)?)?;
     let names = Names::renamed(&source.renames)?;
-    let detaches = config.daemonize && !config.supervised.is_awaited();
-    if detaches && process::daemonize()? == Detached::Parent {
-        return Ok(());
-    }
+    let started_in = std::env::current_dir();
     std::env::set_current_dir(&config.dir).map_err(|error| format!("dir: {error}"))?;
     let role = if config.replicaof.is_some() { log::Role::Replica } else { log::Role::Master };
     log::init(config.logfile.as_deref(), config.log_format, config.loglevel, role)
         .map_err(|error| format!("cannot open the log file: {error}"))?;
     if config.syslog_enabled {
         syslog::enable(config.syslog_ident.as_deref().unwrap_or_default(), config.syslog_facility)?;
+    }
+    let detaches = config.daemonize && !config.supervised.is_awaited();
+    if detaches && process::daemonize(&started_in?)? == Detached::Parent {
+        return Ok(());
     }
     abort_on_panic();
     let pid = std::process::id();

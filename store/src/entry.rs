@@ -93,7 +93,7 @@ unsafe impl Sync for Entry where Value: Sync {}
 impl Entry {
     /// An entry that holds a string. The key must be shorter than 4 GiB.
     #[inline]
-    pub fn with_text(key: &[u8], text: &[u8], expiry: Option<UnixMillis>) -> Self {
+    pub(crate) fn with_text(key: &[u8], text: &[u8], expiry: Option<UnixMillis>) -> Self {
         if text.len() <= MAX_INLINE_TEXT && key.len() <= 0xffff {
             Self::allocate(key, text, None, expiry)
         } else {

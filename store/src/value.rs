@@ -93,7 +93,7 @@ value_types! {
 
 impl Value {
     /// Whether this is a collection with nothing left, whose key must go.
-    pub fn is_spent(&self) -> bool {
+    pub(crate) fn is_spent(&self) -> bool {
         match self {
             Self::String(_) | Self::Stream(_) => false,
             Self::List(list) => list.is_empty(),

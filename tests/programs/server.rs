@@ -168,6 +168,14 @@ fn a_daemon_outlives_the_command_that_started_it() {
 }
 
 #[test]
+fn a_daemon_that_cannot_open_its_log_says_so_before_it_detaches() {
+    let node = server().config("daemonize yes\nlogfile missing/s.log").prepare().unwrap();
+    let output = Picket.server().command().arg(node.config_path()).output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stderr).contains("cannot open the log file"));
+    assert_eq!(output.status.code(), Some(1));
+}
+
+#[test]
 fn a_bad_config_or_a_taken_port_is_named() {
     let error = server().config("maxmemry 1gb").start().err().unwrap().to_string();
     assert!(error.contains(".conf:") && error.contains("did you mean 'maxmemory'?"), "{error}");

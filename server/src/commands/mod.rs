@@ -39,14 +39,16 @@ mod sort;
 mod sorted_sets;
 mod streams;
 mod strings;
+mod sync;
 mod transactions;
+mod wait;
 
 use picket_resp::Reply;
 
 pub(crate) use self::client::describe as describe_client;
 pub(crate) use self::info::full_info;
-pub(crate) use self::replication::NEEDS_LOG;
 pub(crate) use self::sort::option_reading_any_key;
+pub(crate) use self::wait::NEEDS_LOG;
 use crate::command::{Command, Family};
 
 pub(crate) static FAMILIES: &[Family] = &[
@@ -78,6 +80,8 @@ pub(crate) static FAMILIES: &[Family] = &[
     debug::FAMILY,
     absent::FAMILY,
     replication::FAMILY,
+    wait::FAMILY,
+    sync::FAMILY,
     script::FAMILY,
     picket::FAMILY,
 ];

@@ -152,7 +152,10 @@ impl Engine {
     #[inline(never)]
     fn stage_each_removal(&mut self) {
         let removals = std::mem::take(&mut self.keyspace.journal().removals);
-        for removal in removals.iter().filter(|_| self.records_effects()).collect::<Vec<_>>() {
+        if !self.records_effects() {
+            return;
+        }
+        for removal in &removals {
             let (name, fields): (&[u8], &[_]) = match &removal.cause {
                 Cause::Expired => (deletion(self.config.lazy_expire), &[]),
                 Cause::Evicted => (deletion(self.config.lazy_eviction), &[]),

@@ -22,8 +22,22 @@ use crate::persistence::log::Sequence;
 pub(crate) struct Requirement {
     pub(crate) offset: Offset,
     pub(crate) replicas: i64,
-    /// For `WAITAOF`: the writes' place in our log, and whether we must have synced it too.
-    pub(crate) on_disk: Option<(Sequence, bool)>,
+    pub(crate) on_disk: Option<OnDisk>,
+}
+
+/// What `WAITAOF` adds to that.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct OnDisk {
+    /// The writes' place in our log.
+    pub(crate) sequence: Sequence,
+    /// Whether we must have synced it too.
+    pub(crate) is_local: bool,
+}
+
+impl Requirement {
+    fn needs_our_log(self) -> bool {
+        self.on_disk.is_some_and(|on_disk| on_disk.is_local)
+    }
 }
 
 /// What must be safe before some output is sent.
@@ -60,7 +74,7 @@ impl Gate {
 impl Engine {
     /// Whether our log has the writes on disk, and how many replicas meet the requirement.
     fn progress_of(&self, requirement: Requirement) -> (bool, usize) {
-        let is_synced = |(sequence, _)| {
+        let is_synced = |OnDisk { sequence, .. }| {
             self.established_log().is_some() && self.persistence.progress.synced >= sequence
         };
         let replicas = self.replication.replicas.iter().filter(|replica| replica.is_online());
@@ -75,8 +89,7 @@ impl Engine {
 
     pub(crate) fn is_met(&self, requirement: Requirement) -> bool {
         let (is_synced, replicas) = self.progress_of(requirement);
-        replicas as i64 >= requirement.replicas
-            && (is_synced || !matches!(requirement.on_disk, Some((_, true))))
+        replicas as i64 >= requirement.replicas && (is_synced || !requirement.needs_our_log())
     }
 
     /// The reply to a wait, whether it was met or ran out.
@@ -115,9 +128,7 @@ impl Engine {
         for (id, requirement) in self.gate.waiting.clone() {
             if self.is_met(requirement) {
                 self.time_out(id);
-            } else if matches!(requirement.on_disk, Some((_, true)))
-                && self.persistence.log.is_none()
-            {
+            } else if requirement.needs_our_log() && self.persistence.log.is_none() {
                 self.interrupt(id, &crate::commands::NEEDS_LOG);
             }
         }

@@ -40,7 +40,7 @@ pub(crate) use self::admit::Demands;
 pub(crate) use self::clients::reserve_descriptors;
 pub(crate) use self::eviction::Breakdown;
 pub(crate) use self::execute::Nesting;
-pub(crate) use self::gate::{Requirement, Stamp};
+pub(crate) use self::gate::{OnDisk, Requirement, Stamp};
 pub(crate) use self::pause::{PauseCause, PauseScope};
 pub(crate) use self::serve::{Next, Turn};
 pub(crate) use self::shared::Shared;

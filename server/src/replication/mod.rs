@@ -16,7 +16,7 @@ use picket_store::DbIndex;
 use picket_store::rdb::Loaded;
 
 pub(crate) use self::failover::Failover;
-pub(crate) use self::replicas::{Replica, ReplicaState};
+pub(crate) use self::replicas::{Replica, ReplicaState, SyncRequest};
 pub(crate) use self::upstream::{LinkState, Upstream};
 use crate::engine::Engine;
 use crate::persistence::log::Bookmark;

@@ -121,10 +121,20 @@ impl Replication {
     }
 }
 
+/// How a replica asks for the stream.
+#[derive(Clone, Copy)]
+pub(crate) enum SyncRequest {
+    /// `SYNC`, which knows no offsets.
+    Legacy,
+    /// `PSYNC ? -1`.
+    Full,
+    /// From here if that is possible, and otherwise from a snapshot.
+    From(Position),
+}
+
 impl Engine {
-    /// Turns a client into a replica: from `position` if it can continue there, or else from a
-    /// snapshot. `SYNC` has no PSYNC arguments at all, and `PSYNC ? -1` has no position.
-    pub(crate) fn add_replica(&mut self, id: ClientId, psync: Option<Option<Position>>) {
+    /// Turns a client into a replica.
+    pub(crate) fn add_replica(&mut self, id: ClientId, request: SyncRequest) {
         let client = &mut self.clients[id];
         client.peer = Peer::Replica;
         let host =
@@ -136,13 +146,17 @@ impl Engine {
         tracing::info!("Replica {address} asks for synchronization");
         let replication = &mut self.replication;
         let held = replication.backlog.start()..=replication.offset();
-        let admitted =
-            psync.flatten().map(|from| replication.history.admit(from, held).map(|()| from.offset));
+        let admitted = match request {
+            SyncRequest::From(from) => {
+                Some(replication.history.admit(from, held).map(|()| from.offset))
+            }
+            SyncRequest::Legacy | SyncRequest::Full => None,
+        };
         let mut replica = Replica {
             client: id,
             address,
             state: ReplicaState::Waiting,
-            uses_psync: psync.is_some(),
+            uses_psync: !matches!(request, SyncRequest::Legacy),
             cursor: Offset(0),
             acknowledged: Offset(0),
             synced: None,

@@ -287,7 +287,6 @@ impl Engine {
         }
         let progress = &mut self.persistence.progress;
         (progress.written, progress.synced) = (progress.noted, progress.noted);
-        progress.synced_offset = Default::default();
         self.persistence.log = Some(log);
         self.open_gate();
         Ok(())

@@ -4,10 +4,14 @@
 //! to read that often, so every allocation is counted on its way through.
 #![allow(unsafe_code)]
 
+mod system;
+
 use std::alloc::{GlobalAlloc, Layout};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use tikv_jemallocator::Jemalloc;
+
+pub(crate) use self::system::{headroom, refuse_huge_pages, resident, system_total};
 
 #[global_allocator]
 static ALLOCATOR: Counting = Counting(AtomicUsize::new(0));
@@ -82,42 +86,12 @@ pub(crate) fn used() -> usize {
     ALLOCATOR.0.load(Ordering::Relaxed)
 }
 
-/// Keeps the kernel from giving the process any more huge pages.
-pub(crate) fn refuse_huge_pages() -> std::io::Result<()> {
-    Ok(nix::sys::prctl::set_thp_disable(true)?)
-}
-
 /// jemalloc's view: bytes allocated, in active pages, and in resident pages.
 pub(crate) fn allocator_statistics() -> [usize; 3] {
     use tikv_jemalloc_ctl::{epoch, stats};
     _ = epoch::advance();
     [stats::allocated::read(), stats::active::read(), stats::resident::read()]
         .map(|s| s.unwrap_or(0))
-}
-
-/// A figure of the kernel's, such as `VmRSS` in `/proc/self/status`.
-fn kernel_figure(file: &str, name: &str) -> Option<usize> {
-    let text = std::fs::read_to_string(file).ok()?;
-    let line = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
-    Some(line.trim().strip_suffix(" kB")?.parse::<usize>().ok()? * 1024)
-}
-
-pub(crate) fn resident() -> usize {
-    kernel_figure("/proc/self/status", "VmRSS").unwrap_or_else(|| allocator_statistics()[2])
-}
-
-pub(crate) fn system_total() -> usize {
-    kernel_figure("/proc/meminfo", "MemTotal").unwrap_or(0)
-}
-
-/// How much more this process could take, on this machine and in its container.
-pub(crate) fn headroom() -> usize {
-    let container = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
-        .iter()
-        .find_map(|file| std::fs::read_to_string(file).ok()?.trim().parse::<usize>().ok())
-        .map(|limit| limit.saturating_sub(resident()));
-    let machine = kernel_figure("/proc/meminfo", "MemAvailable");
-    container.into_iter().chain(machine).min().unwrap_or(usize::MAX)
 }
 
 #[cfg(test)]
