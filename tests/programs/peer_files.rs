@@ -127,3 +127,14 @@ fn redis_cli_fetches_a_snapshot_and_follows_the_stream() {
         assert!(is_seen);
     }
 }
+
+#[test]
+#[ignore = "needs peers"]
+fn the_configs_that_debian_ships_load_unchanged() {
+    for vendor in [Redis70, Redis80, Valkey81] {
+        let config = fs::read(vendor.path("server").with_file_name("redis.conf")).unwrap();
+        let node = server().config_file(config).start().unwrap();
+        assert_eq!(node.ask("SET k v"), "OK");
+        assert!(node.log().contains("No effect, since"), "{vendor:?}");
+    }
+}

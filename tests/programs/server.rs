@@ -189,6 +189,14 @@ fn a_bad_config_or_a_taken_port_is_named() {
 }
 
 #[test]
+fn a_missing_directory_is_a_mistake_unless_a_flag_replaces_it() {
+    let error = server().config("dir /no/such/place").start().err().unwrap().to_string();
+    assert!(error.contains("cannot use /no/such/place"), "{error}");
+    let node = server().config_file("dir /no/such/place").start().unwrap();
+    assert_eq!(node.ask("PING"), "PONG");
+}
+
+#[test]
 fn rewritten_settings_and_users_survive_a_restart_and_the_port_can_move() {
     let (mut node, other) = (server().start().unwrap(), Port::any().unwrap());
     let mut client = node.client().unwrap();

@@ -26,7 +26,11 @@ impl Config {
     pub(crate) fn load(invocation: Invocation) -> Result<(Self, Source), ConfigError> {
         let mut source = Source { file: invocation.file, ..Source::default() };
         let (mut config, mut save_rules) = (Self::default(), Vec::new());
-        for mut directive in invocation.directives {
+        // A `dir` that a later one replaces need not exist, so a config can be tried on any machine.
+        let last_absolute_dir = invocation.directives.iter().rposition(|it| {
+            it.name == "dir" && it.args.first().is_some_and(|path| path.starts_with(b"/"))
+        });
+        for (index, mut directive) in invocation.directives.into_iter().enumerate() {
             if directive.name == "user" {
                 source.users.push(directive);
                 continue;
@@ -46,7 +50,11 @@ impl Config {
                 "save" => directive.args.push(Vec::new()),
                 _ => return Err(directive.error(WRONG_COUNT)),
             }
-            setting.set(&mut config, &directive.args).map_err(|error| directive.error(error))?;
+            if directive.name != "dir" || last_absolute_dir.is_none_or(|last| index >= last) {
+                setting
+                    .set(&mut config, &directive.args)
+                    .map_err(|error| directive.error(error))?;
+            }
             // `save` lines add up, and an empty one clears those before it.
             if directive.name == "save" {
                 save_rules.retain(|_| !config.save.is_empty());
