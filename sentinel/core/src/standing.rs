@@ -55,12 +55,15 @@ impl Standing {
                     field("quorum_voters").unwrap_or("")
                 )
             };
+            let electorate = voters().parse().ok();
+            // Whatever a server holds that has yet to hear of voters, none of it was confirmed.
+            let offset = Offset(if electorate.is_some() { offset } else { 0 });
             let forecast = Answer {
                 node,
                 promise: quorum::Epoch(0),
-                rank: Rank { epoch: field("quorum_epoch")?.parse().ok()?, offset: Offset(offset) },
+                rank: Rank { epoch: field("quorum_epoch")?.parse().ok()?, offset },
                 is_recovering: field("quorum_recovering")? == "1",
-                electorate: voters().parse().ok(),
+                electorate,
             };
             Some(Votes { promise: Epoch::parse(field("quorum_promise")?)?, forecast })
         };
@@ -86,5 +89,27 @@ impl Standing {
     /// The voters that it knows, if the quorum rules bind it.
     pub(crate) fn electorate(&self) -> Option<&Electorate> {
         self.votes.as_ref()?.forecast.electorate.as_ref()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use picket_replication::quorum::{Identity, Member};
+
+    use super::*;
+
+    /// Were it ranked by its offset, it would yield to no voter, and no fence would ever be sent.
+    #[test]
+    fn the_forecast_for_a_server_that_knows_no_voters_is_what_it_answers() {
+        let node = "ab".repeat(20);
+        let info = format!(
+            "# Durability\npicket_node:{node}\npicket_group:\npicket_standby:no\n\
+             picket_objection:none\npicket_waiting_for:voters\nquorum_epoch:0\nquorum_promise:0\n\
+             quorum_voters:\nquorum_charter:\nquorum_recovering:0"
+        );
+        let forecast = Standing::parse(&info, 875).unwrap().votes.unwrap().forecast;
+        let mut member = Member::new(Identity::new(node.parse().unwrap()));
+        let answer = member.fence(quorum::Epoch(1), Offset(875)).unwrap();
+        assert_eq!(Answer { promise: answer.promise, ..forecast }, answer);
     }
 }
