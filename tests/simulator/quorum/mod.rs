@@ -129,6 +129,14 @@ fn with_sentinels_nothing_confirmed_is_lost_and_the_group_recovers() {
     for_each_seed(60, "quorum::with_sentinels", runs::with_sentinels);
 }
 
+/// Rare runs, in which faults strike before every server has heard of the voters.
+#[test]
+fn a_founding_that_is_cut_short_does_not_leave_the_group_without_a_master() {
+    for seed in [263, 522] {
+        runs::with_sentinels(seed, false).0.unwrap();
+    }
+}
+
 #[test]
 fn rogue_leaders_cannot_undo_a_confirmed_write() {
     for_each_seed(300, "quorum::rogue_leaders", |seed, transcribe| {

@@ -157,13 +157,14 @@ impl Group {
     }
 
     /// Whether the master is down only because it was told to follow a server that gives it nothing,
-    /// and still has its own data. Two failovers that cross can leave two servers following each other.
+    /// or was fenced in a group that has no voters, and still has its own data. Two failovers that
+    /// cross can leave two servers following each other.
     pub(super) fn can_restore_master(&self) -> bool {
         let history = self.lineage.history.or(self.lineage.previous);
         let is_intact = |report: &Report| {
             !report.is_linked() && !report.loading && report.position_in(history).is_some()
         };
-        matches!(self.master.down, Some((_, DownCause::NotMaster)))
+        matches!(self.master.down, Some((_, DownCause::NotMaster | DownCause::Fenced)))
             && self.master.fresh_report().is_some_and(is_intact)
             || matches!(self.master.down, Some((_, DownCause::Restarted)))
     }
