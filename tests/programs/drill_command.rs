@@ -25,7 +25,7 @@ fn failed_checks(run: &Value) -> Vec<&str> {
 
 #[test]
 fn repeated_runs_give_every_report_and_leave_nothing_behind() {
-    let shell = with_drill("steps: [switchover, await: settled]");
+    let shell = with_drill("steps: [switchover, await: +switch-master, await: settled]");
     let args =
         "drill d.yaml --repeat 2 --seed 5 --workload register --json --junit j.xml --html h.html";
     let printed = shell.run(0, args.split(' '));
