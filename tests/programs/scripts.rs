@@ -119,3 +119,20 @@ fn functions_move_between_picket_and_its_peers() {
         }
     }
 }
+
+#[test]
+fn a_monitor_sees_a_script_once_and_then_the_commands_that_it_calls() {
+    let node = master("");
+    let [mut monitor, mut caller] = [(); 2].map(|()| node.client().unwrap());
+    caller.ask(["FUNCTION", "LOAD", LIBRARY]);
+    assert_eq!(monitor.ask("MONITOR"), "OK");
+    caller.ask(["EVAL", "redis.call('ping')", "0"]);
+    caller.ask("FCALL count 1 n");
+    caller.ask("ECHO end");
+    for expected in
+        [r#"] "EVAL""#, r#"lua] "ping""#, r#"] "FCALL""#, r#"lua] "incr""#, r#"] "ECHO""#]
+    {
+        let line = monitor.receive().unwrap();
+        assert!(line.as_str().unwrap().contains(expected), "{line} lacks {expected}");
+    }
+}

@@ -65,7 +65,10 @@ impl Engine {
             }
         }
         let elapsed = self.clock.split(started);
-        if !self.observers.monitors.is_empty() && nesting != Nesting::Retry {
+        if !self.observers.monitors.is_empty()
+            && nesting != Nesting::Retry
+            && !command.has(Flag::SkipMonitor)
+        {
             self.feed_monitors(id, command, args, nesting);
         }
         if !is_blocked {

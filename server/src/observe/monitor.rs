@@ -17,9 +17,7 @@ impl Engine {
         args: Args<'_>,
         nesting: Nesting,
     ) {
-        if !command.flags.has_any(&[Flag::Admin, Flag::SkipMonitor])
-            && self.clients[id].peer != Peer::Log
-        {
+        if !command.has(Flag::Admin) && self.clients[id].peer != Peer::Log {
             let line = self.monitor_line(id, &redacted(command, args), nesting);
             for monitor in self.observers.monitors.clone() {
                 let client = &mut self.clients[monitor];
