@@ -1,7 +1,6 @@
 //! The scripts of `EVAL` and `SCRIPT LOAD`, cached by digest.
 
-use std::collections::HashMap;
-
+use foldhash::HashMap;
 use picket_resp::Reply;
 
 use crate::flags::without_shebang;
@@ -57,7 +56,7 @@ pub struct Scripts {
 impl Scripts {
     /// An empty cache. `seed` starts `math.random`.
     pub fn new(seed: u64) -> Self {
-        Self { interpreter: Interpreter::new(Dialect::Eval, seed), cache: HashMap::new() }
+        Self { interpreter: Interpreter::new(Dialect::Eval, seed), cache: HashMap::default() }
     }
 
     /// Limits the interpreter's memory, to at least 1 MiB. Zero is [`crate::MAX_MEMORY_LIMIT`].
@@ -99,9 +98,9 @@ impl Scripts {
 
     /// The script with this digest, given in either case.
     pub fn find(&self, sha: &[u8]) -> Option<Script> {
-        let mut sha: [u8; 40] = sha.try_into().ok()?;
-        sha.make_ascii_lowercase();
-        self.cache.get(&Sha(sha)).copied()
+        let sha: [u8; 40] = sha.try_into().ok()?;
+        let in_lower_case = || self.cache.get(&Sha(sha.map(|digit| digit.to_ascii_lowercase())));
+        self.cache.get(&Sha(sha)).or_else(in_lower_case).copied()
     }
 
     /// Runs a script, and writes exactly one reply to `out`.
@@ -119,7 +118,7 @@ impl Scripts {
 
     /// Forgets every script.
     pub fn flush(&mut self) {
-        self.cache = HashMap::new();
+        self.cache = HashMap::default();
         self.interpreter.reset();
     }
 

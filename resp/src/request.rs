@@ -157,6 +157,12 @@ impl Requests {
         &self.buffer[self.batch.get(self.popped).map_or(self.start, |next| next.bytes.start)..]
     }
 
+    /// Whether the last read took all the room that it had.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.buffer.len() == self.buffer.capacity()
+    }
+
     /// The bytes allocated for the buffer.
     pub fn capacity(&self) -> usize {
         self.buffer.capacity()

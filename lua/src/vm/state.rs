@@ -1,12 +1,13 @@
 //! An interpreter's lifetime and memory.
 
-use std::alloc::{GlobalAlloc, Layout, System, handle_alloc_error};
+use std::alloc::{GlobalAlloc, Layout, handle_alloc_error};
 use std::any::Any;
 use std::cell::Cell;
 use std::ffi::c_void;
 use std::ptr;
 
 use mlua::ffi;
+use tikv_jemallocator::Jemalloc;
 
 use super::{MAX_MEMORY_LIMIT, Stack};
 
@@ -109,7 +110,7 @@ pub(super) fn stack_address() -> usize {
     ptr::from_ref(std::hint::black_box(&marker)).addr()
 }
 
-/// Lua's memory comes from the system's allocator, so that, as in Redis, garbage that waits for the
+/// Lua's memory bypasses the global allocator's count, so that, as in Redis, garbage that waits for the
 /// collector does not count towards `maxmemory`.
 unsafe extern "C" fn allocate(
     shared: *mut c_void,
@@ -133,11 +134,11 @@ unsafe extern "C" fn allocate(
         let moved = match (block.is_null(), new_size) {
             (true, 0) => return ptr::null_mut(),
             (false, 0) => {
-                System.dealloc(block.cast(), layout(old_size));
+                Jemalloc.dealloc(block.cast(), layout(old_size));
                 return ptr::null_mut();
             }
-            (true, _) => System.alloc(layout(new_size)),
-            (false, _) => System.realloc(block.cast(), layout(old_size), new_size),
+            (true, _) => Jemalloc.alloc(layout(new_size)),
+            (false, _) => Jemalloc.realloc(block.cast(), layout(old_size), new_size),
         };
         if moved.is_null() {
             handle_alloc_error(layout(new_size));

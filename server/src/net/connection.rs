@@ -17,7 +17,7 @@ use super::runtime::keep_order;
 use crate::client::{ClientId, Socket};
 use crate::engine::{Engine, Next, Shared, Turn};
 
-/// After reading this much at once, a connection probably has more waiting.
+/// A connection that has read this much lets the others go first before it reads more.
 const LARGE_READ: usize = 8 * 1024;
 
 /// What the engine and a connection share outside of turns.
@@ -66,7 +66,6 @@ pub(crate) struct Connection {
     stream: Stream,
     line: Arc<Line>,
     has_input_ended: bool,
-    /// It lets the other connections go first before it reads again.
     must_give_way: bool,
     buffers: Lease,
 }
@@ -178,7 +177,10 @@ impl Connection {
                 pin!(self.stream.read_buf(buffers.requests.read_buffer())).poll(cx)?
         {
             buffers.received += count;
-            (self.has_input_ended, self.must_give_way) = (count == 0, count >= LARGE_READ);
+            self.has_input_ended = count == 0;
+            // After a short read, a plain socket is not read again until the others have been polled.
+            let may_have_more = matches!(self.stream, Stream::Tls(_)) || buffers.requests.is_full();
+            self.must_give_way = count >= LARGE_READ && may_have_more;
             if count > 0 {
                 return Poll::Ready(Ok(Woken::Ready));
             }

@@ -114,7 +114,9 @@ impl Session<'_> {
         let Self { engine, id, command, nesting, reply } = self;
         let (id, command, source) = (*id, *command, Source::of(command));
         // Monitors see the script before its commands.
-        engine.feed_monitors(id, command, args, *nesting);
+        if !engine.observers.monitors.is_empty() {
+            engine.feed_monitors(id, command, args, *nesting);
+        }
         let start = reply.mark();
         let ending = if source == Source::FunctionName {
             engine.with_libraries(id, |engine, libraries| {
