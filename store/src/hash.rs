@@ -169,7 +169,9 @@ impl Hash {
         let Encoding::Table(fields) = &mut self.0 else { return Vec::new() };
         let (mut names, mut cursor) = (Vec::new(), Cursor::START);
         loop {
-            cursor = fields.table.sweep(cursor, now, |entry| names.push(entry.key().to_vec())).1;
+            let note = |entry: &Entry| names.push(entry.key().to_vec());
+            cursor =
+                fields.table.sweep(cursor, now, usize::MAX, note).1.expect("there is no limit");
             if cursor == Cursor::START {
                 break;
             }

@@ -131,6 +131,15 @@ fn the_largest_client_is_closed_when_all_together_hold_too_much() {
 }
 
 #[test]
+fn a_client_is_charged_for_the_room_made_for_its_unfinished_request() {
+    let server = master("maxmemory-clients 1mb");
+    let mut stalled = server.client().unwrap();
+    // The server may close before all of it is written.
+    _ = stalled.send_raw(format!("*2\r\n$4\r\nECHO\r\n$500000000\r\n{:65000}", "").as_bytes());
+    eventually_eq(|| server.field("evicted_clients"), "1");
+}
+
+#[test]
 fn telling_clients_of_evictions_does_not_cause_more() {
     for channel in ["__redis__:invalidate", "__keyevent@0__:evicted"] {
         let node = master(

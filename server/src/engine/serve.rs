@@ -55,6 +55,10 @@ impl Engine {
         let stamped_from =
             if self.scripting.running.is_some() { buffers.reply.len() } else { replied };
         self.end_batch();
+        if next == Next::Wait && !buffers.requests.pending().is_empty() {
+            // It grows for the rest of a long argument now, so that the client is charged for that.
+            buffers.requests.read_buffer();
+        }
         self.check_input(id, &buffers.requests);
         self.collect_outbox(id, &mut buffers.reply);
         if self.clients[id].peer == Peer::Replica {

@@ -9,6 +9,9 @@ use crate::{Cursor, UnixMillis};
 /// Passing over a segment costs about as much as reading one entry.
 const MAX_SKIPS: usize = 1024;
 
+/// The most keys that one step removes, which takes under a millisecond.
+const MAX_REMOVALS: usize = 512;
+
 /// What one step of the sweep did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Sweep {
@@ -28,12 +31,15 @@ impl Keyspace {
             let index = DbIndex(self.sweeping as u32);
             let database = self.database_mut(index);
             let census = database.census();
-            (sweep.read, database.sweep) = if census.expiring + census.with_expiring_fields == 0 {
-                (0, Cursor::START)
+            let (read, next) = if census.expiring + census.with_expiring_fields == 0 {
+                (0, Some(Cursor::START))
             } else {
-                database.table.sweep(database.sweep, now, |entry| due.push(entry.key().to_vec()))
+                database.table.sweep(database.sweep, now, MAX_REMOVALS, |entry| {
+                    due.push(entry.key().to_vec())
+                })
             };
-            if database.sweep == Cursor::START {
+            (sweep.read, database.sweep) = (read, next.unwrap_or(database.sweep));
+            if next == Some(Cursor::START) {
                 self.sweeping = (self.sweeping + 1) % self.databases.len();
                 sweep.wrapped = self.sweeping == 0;
             }

@@ -73,6 +73,16 @@ fn the_sweep_removes_exactly_what_is_due() {
 }
 
 #[test]
+fn a_segment_that_is_all_due_is_swept_in_several_steps_of_one_round() {
+    let mut keyspace = keyspace();
+    fill(&mut keyspace, 0..800, |_| Some(1));
+    let first = keyspace.sweep(UnixMillis(2));
+    assert!((1..800).contains(&first.expired) && !first.wrapped);
+    while !keyspace.sweep(UnixMillis(2)).wrapped {}
+    assert_eq!(keyspace.key_count(), 0);
+}
+
+#[test]
 fn eviction_prefers_the_soonest_and_spares_lasting_keys() {
     let mut keyspace = keyspace();
     fill(&mut keyspace, 0..3000, |name| (name < 1000).then_some(name.into()));

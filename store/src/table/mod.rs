@@ -273,25 +273,31 @@ impl<T: Keyed> Table<T> {
         (segment.items_mut().iter_mut().flatten(), next)
     }
 
-    /// Reports each item of the segment at `cursor` whose deadline is before `now`. The caller must
-    /// remove it or note its new deadline. Returns how many items were read, and the next cursor.
+    /// Reports items of the segment at `cursor` whose deadline is before `now`. The caller must remove
+    /// each or note its new deadline. Returns how many items were read, and the next cursor, unless
+    /// more than `most` are due here.
     pub(crate) fn sweep(
         &mut self,
         cursor: Cursor,
         now: UnixMillis,
+        most: usize,
         mut due: impl FnMut(&T),
-    ) -> (usize, Cursor) {
+    ) -> (usize, Option<Cursor>) {
         let index = self.segment_of(KeyHash(cursor.0 as u32));
         let segment = &self.segments[index];
-        let next = Cursor::at(segment.end());
+        let next = Some(Cursor::at(segment.end()));
         if segment.earliest >= now {
             return (0, next);
         }
         segment.items().iter().flatten().for_each(T::prefetch);
-        let mut earliest = UnixMillis::NEVER;
-        for item in segment.items().iter().flatten() {
+        let (mut earliest, mut reported) = (UnixMillis::NEVER, 0);
+        for (read, item) in segment.items().iter().flatten().enumerate() {
             match item.deadline() {
-                deadline if deadline < now => due(item),
+                deadline if deadline < now && reported == most => return (read, None),
+                deadline if deadline < now => {
+                    due(item);
+                    reported += 1;
+                }
                 deadline => earliest = earliest.min(deadline),
             }
         }

@@ -98,8 +98,9 @@ fn a_sweep_finds_what_is_due_and_then_reads_nothing() {
     let mut sweep = |now| {
         let (mut due, mut read, mut cursor) = (BTreeSet::new(), 0, Cursor::START);
         loop {
-            let (count, next) = table.sweep(cursor, UnixMillis(now), |e| _ = due.insert(number(e)));
-            (read, cursor) = (read + count, next);
+            let (count, next) =
+                table.sweep(cursor, UnixMillis(now), usize::MAX, |e| _ = due.insert(number(e)));
+            (read, cursor) = (read + count, next.unwrap());
             if cursor == Cursor::START {
                 return (due, read);
             }
