@@ -23,6 +23,22 @@ pub(crate) struct Rig {
     streamed: Offset,
 }
 
+#[test]
+fn a_message_published_while_the_server_starts_stays_out_of_its_stream() {
+    let mut rig = Rig::new();
+    let mut offset_after_publish = |is_starting| {
+        rig.engine.lock().persistence.loading = None;
+        if is_starting {
+            rig.engine.lock().begin_loading(crate::persistence::LoadKind::Start, 0);
+        }
+        rig.send("sentinel", b"PUBLISH __sentinel__:hello x\r\n");
+        assert_eq!(rig.engine.lock().stats.error_replies, 0);
+        rig.engine.lock().replication.offset()
+    };
+    assert_eq!(offset_after_publish(true), Offset(0));
+    assert!(offset_after_publish(false) > Offset(0));
+}
+
 impl Rig {
     pub(crate) fn new() -> Self {
         let mut config = Config::default();

@@ -126,6 +126,11 @@ impl Engine {
 
     /// Stages a command that changes no data.
     pub(crate) fn stage_message(&mut self, db: DbIndex, args: Args<'_>) {
+        // Until it has a role, the history from its disk is not its own to continue: replicas may
+        // hold other bytes at the next offsets.
+        if self.is_starting() {
+            return;
+        }
         if self.streams_effects() && self.records_effects() && !self.effects.withheld_from.is_all()
         {
             self.stage(Some(db), args);
