@@ -17,6 +17,9 @@ fn a_password_comes_from_a_flag_a_url_or_the_environment_and_is_never_printed() 
         master.port()
     );
     let sentinel = sentinel().config(monitor).password("s3cret").start().unwrap();
+    eventually("the sentinel to reach the master", || {
+        sentinel.ask("SENTINEL MASTER mymaster").field("flags") == Some("master")
+    });
     let at = address(&sentinel);
     let run = |status, args: &str, environment: &[(&str, &str)]| {
         let mut command = shell.command();
