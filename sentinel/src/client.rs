@@ -7,6 +7,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use picket_daemon::acl::UserId;
+use picket_daemon::http;
 use picket_daemon::net::{Endpoint, Stream};
 use picket_daemon::pubsub::Message;
 use picket_resp::{Limits, Reply, Requests};
@@ -309,10 +310,7 @@ fn step(app: &mut App, id: ClientId, requests: &mut Requests, resolved: Option<b
     let Some(request) = request else {
         return Next::Read(app.config.idle_timeout.filter(|_| !app.pubsub.is_subscriber(id)));
     };
-    // A web page can make a browser send HTTP here, with commands in its body.
-    let is_http =
-        |name: &[u8]| [&b"post"[..], b"host:"].iter().any(|it| name.eq_ignore_ascii_case(it));
-    if request.arg(0).is_some_and(is_http) {
+    if request.arg(0).is_some_and(http::is_mistaken_for_command) {
         return Next::Stop;
     }
     if let Err(delay) = commands::execute(app, id, &request.args(), resolved) {

@@ -33,6 +33,14 @@ const CONNECTION_TIME: Duration = Duration::from_secs(10);
 const ANSWER_TIME: Duration = Duration::from_secs(2);
 const TCP_BACKLOG: i32 = 511;
 
+/// Whether what a client of the RESP port sent as a command's name is a line of HTTP.
+///
+/// A web page can make a browser send a request there with commands in its body, so such a
+/// connection must be closed before anything more of it is run.
+pub fn is_mistaken_for_command(name: &[u8]) -> bool {
+    name.eq_ignore_ascii_case(b"post") || name.eq_ignore_ascii_case(b"host:")
+}
+
 type Question = (Request, oneshot::Sender<Response>);
 
 /// The requests that are the daemon's to answer.

@@ -1,11 +1,11 @@
 //! The reasons not to run a request, in the order in which Redis tries them.
 
 use picket_daemon::acl::Context;
+use picket_daemon::http;
 use picket_resp::Reply;
 
 use super::{Engine, Reason};
 use crate::client::{ClientId, Closing, Peer};
-use crate::command::args::Arg;
 use crate::command::{Args, Command, Error, Flag, Flags, Outcome};
 
 const NO_REPLICAS: Error = Error::fixed("NOREPLICAS Not enough good replicas to write.");
@@ -205,8 +205,7 @@ impl Engine {
         mut error: Error,
         reply: &mut Reply,
     ) {
-        if command.is_none() && (args[0].is("post") || args[0].is("host:")) {
-            // A web page can make a browser send HTTP here, with commands in its body.
+        if command.is_none() && http::is_mistaken_for_command(args[0]) {
             tracing::debug!(
                 "Dropped a connection that sent HTTP: {}",
                 self.clients[id].socket.remote
