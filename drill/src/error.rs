@@ -37,7 +37,7 @@ pub enum Error {
 
 impl Error {
     /// Whether the other end closed the connection.
-    pub(crate) fn is_disconnection(&self) -> bool {
+    pub fn is_disconnection(&self) -> bool {
         use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
         matches!(self, Self::Io { source, .. }
             if matches!(source.kind(), BrokenPipe | ConnectionReset | UnexpectedEof))

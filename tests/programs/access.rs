@@ -103,13 +103,13 @@ fn the_documented_users_are_enough_for_replicas_and_sentinels() {
 
         eventually_eq(|| group.sentinels[0].ask("SENTINEL FAILOVER mymaster"), "OK");
         let second = await_successor(&group, first);
-        assert_eq!(group.servers[second].ask("SET k v"), "OK");
+        assert_eq!(group.servers[second].insist("SET k v"), "OK");
         assert_eq!(group.servers[second].ask("ACL LOG").items().len(), 0);
         group.servers[second].kill();
         let third = await_successor(&group, second);
         group.servers[second].start().unwrap();
         group.wait_settled().unwrap();
-        eventually_eq(|| group.servers[third].ask("SET k w"), "OK");
+        eventually_eq(|| group.servers[third].insist("SET k w"), "OK");
         for server in &group.servers {
             eventually_eq(|| server.ask("GET k"), "w");
             assert_eq!(server.ask("ACL LOG").items().len(), 0);

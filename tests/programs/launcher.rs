@@ -1,6 +1,8 @@
 //! The launcher that every other test stands on, tried on Redis so that a fault here is its own.
 
+use std::io::{Read, Write};
 use std::net::TcpListener;
+use std::thread;
 use std::time::Duration;
 
 use crate::support::*;
@@ -56,6 +58,22 @@ fn a_mixed_group_settles_before_and_after_a_failover() {
     let switch = events.wait_for("+switch-master").unwrap();
     let master = &group.servers[group.wait_settled().unwrap()];
     assert!(switch.ends_with(&format!(" {}", master.port())), "{switch}");
+}
+
+#[test]
+fn a_read_is_sent_again_if_its_connection_is_closed_and_a_dead_node_is_an_error() {
+    let node = server().prepare().unwrap();
+    assert!(matches!(node.info(), Err(Error::Io { .. })));
+    let listener = TcpListener::bind(node.addr()).unwrap();
+    thread::spawn(move || {
+        for reply in ["", "$11\r\nrole:master\r\n", "", ":7\r\n"] {
+            let (mut stream, _) = listener.accept().unwrap();
+            _ = stream.read(&mut [0; 64]);
+            stream.write_all(reply.as_bytes()).unwrap();
+        }
+    });
+    assert_eq!(node.field("role"), "master");
+    assert_eq!(node.ask("DBSIZE"), 7);
 }
 
 #[test]

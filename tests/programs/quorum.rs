@@ -307,7 +307,7 @@ fn a_fence_that_was_abandoned_is_made_good() {
         writer.write(10);
         let master = group.wait_settled().unwrap();
         let fenced = &group.servers[if is_master { master } else { (master + 1) % 3 }];
-        fenced.ask(["PICKET", "FENCE", &epoch.to_string()]);
+        fenced.insist(["PICKET", "FENCE", &epoch.to_string()]);
         eventually("a later epoch", || fenced.info().unwrap().int("quorum_epoch") > Some(epoch));
     }
     writer.write(10);
@@ -324,8 +324,8 @@ fn a_running_group_switches_to_quorum_and_back_with_its_data() {
         let (replicas, masters): (Vec<_>, Vec<_>) = (0..3).partition(|&index| index != master);
         let order = if mode == "quorum" { [replicas, masters] } else { [masters, replicas] };
         for index in order.concat() {
-            assert_eq!(group.servers[index].ask(["CONFIG", "SET", "durability", mode]), "OK");
-            assert_eq!(group.servers[index].ask("CONFIG REWRITE"), "OK");
+            assert_eq!(group.servers[index].insist(["CONFIG", "SET", "durability", mode]), "OK");
+            assert_eq!(group.servers[index].insist("CONFIG REWRITE"), "OK");
         }
         group
             .servers

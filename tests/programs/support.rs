@@ -69,10 +69,32 @@ pub fn await_successor(group: &Group, old: usize) -> usize {
     wait::until_ok("a new master", PATIENCE, switched).unwrap()
 }
 
+/// The commands that tests read a server with.
+const READS: [&str; 12] = [
+    "ACL LOG",
+    "CLIENT LIST",
+    "CONFIG GET",
+    "DBSIZE",
+    "DEBUG DIGEST",
+    "EXISTS",
+    "GET",
+    "INFO",
+    "KEYS",
+    "MGET",
+    "ROLE",
+    "SMEMBERS",
+];
+
 /// Shorthands for a node, each on a new connection.
+///
+/// A sentinel closes a server's clients whenever it gives it a role, and a slow one may still do so
+/// after the group has settled.
 pub trait NodeExt {
-    /// The reply to one command, which may be an error reply.
+    /// The reply to one command, which may be an error reply. If the connection is closed first, a
+    /// read is sent again, and anything else fails the test, since it may have run.
     fn ask(&self, request: impl Request) -> Reply;
+    /// As [`ask`](Self::ask), for a change that is harmless to make twice, and so is sent again too.
+    fn insist(&self, request: impl Request) -> Reply;
     /// One field of `INFO`, empty if it is absent.
     fn field(&self, name: &str) -> String;
 }
@@ -80,13 +102,18 @@ pub trait NodeExt {
 impl NodeExt for Node {
     #[track_caller]
     fn ask(&self, request: impl Request) -> Reply {
-        self.call(request).unwrap()
+        let is_read = READS.iter().any(|read| request.words().starts_with(&read.words()));
+        if is_read { self.insist(request) } else { self.call(request).unwrap() }
+    }
+
+    #[track_caller]
+    fn insist(&self, request: impl Request) -> Reply {
+        self.reconnecting(|client| client.call(&request)).unwrap()
     }
 
     #[track_caller]
     fn field(&self, name: &str) -> String {
-        // A server closes its clients when its role changes, which may be what a test is polling for.
-        wait::until_ok("INFO", PATIENCE, || self.info()).unwrap()[name].to_owned()
+        self.info().unwrap()[name].to_owned()
     }
 }
 

@@ -152,7 +152,7 @@ fn misconfigured_replicas_are_put_right() {
         ("NO ONE".into(), "+convert-to-slave"),
         (format!("127.0.0.1 {}", nowhere.number()), "+fix-slave-config"),
     ] {
-        assert_eq!(group.servers[2].ask(format!("REPLICAOF {upstream}")), "OK");
+        assert_eq!(group.servers[2].insist(format!("REPLICAOF {upstream}")), "OK");
         assert!(
             events
                 .wait_for(event)

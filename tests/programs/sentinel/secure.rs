@@ -180,14 +180,7 @@ fn fails_over_with_tls_and_least_privilege(servers: Vendor, other_sentinel: Vend
     for (target, follower) in [(&ports[1], &master), (&ports[0], &replica)] {
         eventually_eq(|| ours.ask("SENTINEL FAILOVER mymaster"), "OK");
         both_name(target);
-        eventually_eq(
-            || {
-                follower
-                    .call("INFO")
-                    .is_ok_and(|info| info.to_string().contains("master_link_status:up"))
-            },
-            true,
-        );
+        eventually_eq(|| follower.field("master_link_status"), "up");
     }
     assert_eq!(ours.ask("SENTINEL SET mymaster down-after-refused-milliseconds 50"), "OK");
     master.kill();

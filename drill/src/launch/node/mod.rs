@@ -282,9 +282,20 @@ impl Node {
         self.client()?.call(request)
     }
 
+    /// Runs `talk` on a new connection, and on another if the node closes that one, as a server does
+    /// whenever a sentinel gives it a role. So `talk` must be harmless to repeat.
+    pub fn reconnecting<T>(&self, mut talk: impl FnMut(&mut Client) -> Result<T>) -> Result<T> {
+        wait::until_ok(format!("{} to answer", self.name), PATIENCE, || {
+            match self.client().and_then(|mut client| talk(&mut client)) {
+                Err(error) if error.is_disconnection() => Err(error),
+                outcome => Ok(outcome),
+            }
+        })?
+    }
+
     /// `INFO`, with the default sections.
     pub fn info(&self) -> Result<Info> {
-        self.client()?.info()
+        self.reconnecting(Client::info)
     }
 
     /// Subscribes to all that it publishes from now on.
