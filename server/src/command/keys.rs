@@ -77,8 +77,13 @@ impl Access {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Start {
     Index(usize),
-    /// After this word, which is looked for from this index on.
-    Keyword(&'static str, usize),
+    /// After `word`. Clients are told to look for it `from` an index on. But an option's value may
+    /// be the same word, and ACLs must see the true keys, so we `find` it by the grammar.
+    Keyword {
+        word: &'static str,
+        from: usize,
+        find: fn(Args<'_>) -> Option<usize>,
+    },
 }
 
 /// Which arguments from the start on are keys.
@@ -134,9 +139,8 @@ impl KeySpec {
     pub(crate) fn indexes(&self, args: Args<'_>) -> Option<Vec<usize>> {
         let start = match self.start {
             Start::Index(index) => index,
-            Start::Keyword(word, from) => match args.iter().skip(from).position(|arg| arg.is(word))
-            {
-                Some(found) => from + found + 1,
+            Start::Keyword { find, .. } => match find(args) {
+                Some(found) => found + 1,
                 None => return Some(Vec::new()),
             },
         };

@@ -97,7 +97,8 @@ fn parse(call: &Call<'_>, mut words: Args<'_>) -> Outcome<Vec<(Field, Action)>> 
     while let [name, rest @ ..] = words {
         words = match (&*name.keyword(), rest) {
             ("get", [encoding, offset, later @ ..]) => {
-                (steps.push((Field::parse(call, encoding, offset)?, Action::Get)), later).1
+                steps.push((Field::parse(call, encoding, offset)?, Action::Get));
+                later
             }
             (name @ ("set" | "incrby"), [encoding, offset, value, later @ ..]) => {
                 let action = if name == "set" { Action::Set } else { Action::Add };

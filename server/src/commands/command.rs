@@ -168,7 +168,7 @@ fn write_key_spec(spec: &KeySpec, reply: &mut Reply) {
         (Start::Index(index), _) => {
             section(reply, "begin_search", "index", None, &[("index", index as isize)])
         }
-        (Start::Keyword(word, from), _) => {
+        (Start::Keyword { word, from, .. }, _) => {
             section(reply, "begin_search", "keyword", Some(word), &[("startfrom", from as isize)]);
         }
     }

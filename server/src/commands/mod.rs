@@ -26,6 +26,7 @@ mod lcs;
 mod lists;
 mod long_double;
 mod memory;
+mod migrate;
 mod multi_pop;
 mod observe;
 mod picket;
@@ -48,6 +49,7 @@ use picket_resp::Reply;
 pub(crate) use self::client::describe as describe_client;
 pub(crate) use self::info::full_info;
 pub(crate) use self::sort::option_reading_any_key;
+pub(crate) use self::streams::has_block_option;
 pub(crate) use self::wait::NEEDS_LOG;
 use crate::command::{Command, Family};
 

@@ -7,7 +7,7 @@ use picket_store::Cursor;
 
 use crate::command::prelude::*;
 
-/// A scan's options, and the page that it is writing.
+/// A scan's options.
 pub(super) struct Scan<'a> {
     pub(super) count: usize,
     pattern: Option<&'a [u8]>,

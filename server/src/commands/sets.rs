@@ -181,13 +181,19 @@ fn union(sets: &[Option<&Set>], tuning: &Tuning) -> Set {
     Set::of(sets.iter().flatten().flat_map(|set| set.iter()), tuning)
 }
 
+/// Whether a difference should look each member of the first set up in all the others, rather than
+/// in their union. That is quadratic when the others are many and small.
+pub(super) fn are_lookups_cheaper(
+    first: usize,
+    others: impl ExactSizeIterator<Item = usize>,
+) -> bool {
+    first * others.len() / 2 <= first + others.sum::<usize>()
+}
+
 fn difference(sets: &[Option<&Set>], tuning: &Tuning) -> Set {
     let Some(first) = sets[0] else { return Set::default() };
     let others: Vec<&Set> = sets[1..].iter().copied().flatten().collect();
-    // Looking each member up in every other set is quadratic when those are many and small.
-    if first.len() * others.len() / 2
-        <= first.len() + others.iter().map(|set| set.len()).sum::<usize>()
-    {
+    if are_lookups_cheaper(first.len(), others.iter().map(|set| set.len())) {
         return Set::of(
             first.iter().filter(|member| !others.iter().any(|set| set.contains(member))),
             tuning,

@@ -10,6 +10,7 @@ use super::Running;
 use crate::client::ClientId;
 use crate::command::args::Arg;
 use crate::command::{Args, Command, Error, Flag, Outcome};
+use crate::commands::has_block_option;
 use crate::engine::{Engine, Nesting, attempt};
 
 const HANDOVER_PERIOD: Duration = Duration::from_millis(50);
@@ -83,7 +84,7 @@ impl<'a> ScriptHost<'a> {
         self.engine.check_access(self.id, command, args, Context::Script).map_err(|denial| {
             Error::new(format_args!("ACL failure in script: {}", denial.message()))
         })?;
-        if command.name.starts_with("xread") && has_block_option(&args[1..]) {
+        if command.name.starts_with("xread") && has_block_option(args) {
             let name = args[0].shown();
             return Err(Error::new(format_args!(
                 "{name} command is not allowed with BLOCK option from scripts"
@@ -182,18 +183,6 @@ impl Host for ScriptHost<'_> {
             }
             Ok(_) => Permission::Denied,
         }
-    }
-}
-
-/// Reads the options of `XREAD` or `XREADGROUP`. A group or a consumer may have an option's name.
-fn has_block_option(mut options: Args<'_>) -> bool {
-    loop {
-        options = match options {
-            [option, ..] if option.is("block") => return true,
-            [option, _, _, rest @ ..] if option.is("group") => rest,
-            [option, rest @ ..] if !option.is("streams") => rest,
-            _ => return false,
-        };
     }
 }
 

@@ -6,6 +6,7 @@ use picket_store::{Db, Entry, Set, SortedSet, Text, Value, WrongType};
 
 use super::write_members;
 use crate::command::prelude::*;
+use crate::commands::sets::{are_lookups_cheaper, parse_limit};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Operation {
@@ -171,10 +172,7 @@ impl<'a> Request<'a> {
         let (first, others) =
             (self.sources[0].0, || self.sources[1..].iter().map(|(source, _)| *source));
         let members = first.iter().map(|(member, score)| (member.to_vec(), score));
-        // Looking each member up in every other set is quadratic when those are many and small.
-        if first.len() * others().len() / 2
-            <= first.len() + others().map(Source::len).sum::<usize>()
-        {
+        if are_lookups_cheaper(first.len(), others().map(Source::len)) {
             return members
                 .filter(|(member, _)| others().all(|other| other.score(member).is_none()))
                 .collect();
@@ -209,7 +207,7 @@ pub(super) fn store(call: &mut Call<'_>, args: Args<'_>, operation: Operation) -
 
 pub(super) fn zintercard(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     let (mut sources, options) = read_sources(&mut call.db, args, 1)?;
-    let limit = crate::commands::sets::parse_limit(options)?;
+    let limit = parse_limit(options)?;
     sources.sort_by_key(|(source, _)| source.len());
     call.reply.int(
         Request { sources, aggregate: f64::max, with_scores: false }

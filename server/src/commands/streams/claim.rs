@@ -2,7 +2,7 @@
 
 use picket_store::{End, StreamId};
 
-use super::groups::Member;
+use super::member::Member;
 use super::{id_text, parse_bound, parse_id, write_entry};
 use crate::command::prelude::*;
 

@@ -41,9 +41,13 @@ impl Trimming {
                     later
                 }
                 ("limit", [count, later @ ..]) => {
-                    (trimming.limit = Some(not_negative(count, "LIMIT")? as usize), later).1
+                    trimming.limit = Some(not_negative(count, "LIMIT")? as usize);
+                    later
                 }
-                ("nomkstream", _) if is_add => (trimming.no_new_stream = true, rest).1,
+                ("nomkstream", _) if is_add => {
+                    trimming.no_new_stream = true;
+                    rest
+                }
                 _ => break,
             };
         }

@@ -1,132 +1,15 @@
-//! Managing groups, and replicating what happens in them.
+//! `XGROUP` and `XACK`.
 
-use picket_store::{Db, Edit, Group, Stream, StreamId};
+use picket_store::{Group, Stream, StreamId};
 
-use super::{id_text, no_group, no_key_or_group, parse_id};
-use crate::command::Rewrite;
+use super::{no_group, parse_id};
 use crate::command::prelude::*;
 
-const NEW_CONSUMER: Event = Class::Stream.event("xgroup-createconsumer");
+pub(super) const NEW_CONSUMER: Event = Class::Stream.event("xgroup-createconsumer");
 const NO_STREAM: Error = Error::fixed(
     "ERR The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to use \
      the MKSTREAM option to create an empty stream automatically.",
 );
-
-/// A consumer at work in a group. What it does depends on the time, so each step is replicated as
-/// a command that states its result.
-pub(super) struct Member<'a> {
-    pub(super) stream: Edit<'a, Stream>,
-    rewrite: &'a mut Rewrite,
-    /// The key, the group and the consumer.
-    names: [&'a [u8]; 3],
-    pub(super) now: UnixMillis,
-}
-
-impl<'a> Member<'a> {
-    pub(super) fn find(
-        db: &'a mut Db<'_>,
-        rewrite: &'a mut Rewrite,
-        names: [&'a [u8]; 3],
-    ) -> Outcome<Self> {
-        let (now, stream) = (
-            db.now(),
-            db.edit::<Stream>(names[0])?.filter(|stream| stream.group(names[1]).is_some()),
-        );
-        Ok(Self {
-            stream: stream.ok_or_else(|| no_key_or_group(names[0], names[1], ""))?,
-            rewrite,
-            names,
-            now,
-        })
-    }
-
-    pub(super) fn group(&self) -> &Group {
-        self.stream.group(self.names[1]).expect("it was there when the member was found")
-    }
-
-    fn group_mut(&mut self) -> &mut Group {
-        self.stream.group_mut(self.names[1]).expect("it was there when the member was found")
-    }
-
-    /// Notes that the consumer was seen, which creates it if need be.
-    pub(super) fn arrive(&mut self) {
-        let ([key, group, name], now) = (self.names, self.now);
-        if self.group_mut().add_consumer(name, now) {
-            self.stream.changed(NEW_CONSUMER);
-            self.rewrite.replace(&[b"XGROUP", b"CREATECONSUMER", key, group, name]);
-        }
-        self.group_mut().consumer_mut(name).into_iter().for_each(|consumer| consumer.seen = now);
-    }
-
-    pub(super) fn note_activity(&mut self) {
-        let (name, now) = (self.names[2], self.now);
-        self.group_mut()
-            .consumer_mut(name)
-            .into_iter()
-            .for_each(|consumer| consumer.active = Some(now));
-    }
-
-    /// Delivers one of the consumer's own entries again. As in Redis, that is not replicated.
-    pub(super) fn redeliver(&mut self, id: StreamId) {
-        let (name, now) = (self.names[2], self.now);
-        let count = self.group().pending().get(&id).map_or(0, |delivery| delivery.count);
-        self.group_mut().assign(id, name, now, count.saturating_add(1));
-    }
-
-    /// Makes an entry the consumer's.
-    pub(super) fn take(&mut self, id: StreamId, at: UnixMillis, count: u64) {
-        let [key, group, name] = self.names;
-        self.group_mut().assign(id, name, at, count);
-        self.note_activity();
-        self.stream.changed_quietly();
-        let (id, at, count, last) = (
-            id_text(id),
-            Digits::of(at.0),
-            Digits::of(count),
-            id_text(self.group().last_delivered),
-        );
-        self.rewrite.replace(&[
-            b"XCLAIM",
-            key,
-            group,
-            name,
-            b"0",
-            &id,
-            b"TIME",
-            &at,
-            b"RETRYCOUNT",
-            &count,
-            b"FORCE",
-            b"JUSTID",
-            b"LASTID",
-            &last,
-        ]);
-    }
-
-    /// Forgets a pending entry that the stream no longer has.
-    pub(super) fn forget(&mut self, id: StreamId) {
-        if self.group_mut().acknowledge(id) {
-            self.stream.changed_quietly();
-            self.rewrite.replace(&[b"XACK", self.names[0], self.names[1], &id_text(id)]);
-        }
-    }
-
-    pub(super) fn advance(&mut self, last_delivered: StreamId, entries_read: Option<u64>) {
-        let group = self.group_mut();
-        (group.last_delivered, group.entries_read) = (last_delivered, entries_read);
-        self.stream.changed_quietly();
-        let read = Digits::of(entries_read.map_or(-1, |count| count.min(i64::MAX as u64) as i64));
-        self.rewrite.replace(&[
-            b"XGROUP",
-            b"SETID",
-            self.names[0],
-            self.names[1],
-            &id_text(last_delivered),
-            b"ENTRIESREAD",
-            &read,
-        ]);
-    }
-}
 
 /// Reads `[MKSTREAM] [ENTRIESREAD count]`.
 fn parse_options(args: Args<'_>, may_create: bool) -> Outcome<(bool, Option<u64>)> {

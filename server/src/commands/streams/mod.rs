@@ -4,6 +4,7 @@ mod claim;
 mod entries;
 mod groups;
 mod info;
+mod member;
 mod read;
 
 use std::ops::RangeInclusive;
@@ -11,6 +12,7 @@ use std::ops::RangeInclusive;
 use picket_resp::number::parse_u64;
 use picket_store::{End, StreamEntry, StreamId};
 
+pub(crate) use self::read::has_block_option;
 use crate::command::keys::{Extent, KeySpec, Start};
 use crate::command::prelude::*;
 
@@ -21,7 +23,7 @@ const DESCRIBED: &[KeySpec] = &[keys::at(2, Access::Read)];
 
 const fn after_streams(from: usize) -> KeySpec {
     KeySpec {
-        start: Start::Keyword("streams", from),
+        start: Start::Keyword { word: "streams", from, find: read::find_streams },
         extent: Extent::FirstHalf,
         access: Access::Read,
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use picket_resp::Mark;
 use picket_store::{End, Kind, Stream, StreamId};
 
-use super::groups::Member;
+use super::member::Member;
 use super::{id_text, no_key_or_group, parse_id, write_entries, write_entry};
 use crate::command::prelude::*;
 
@@ -72,6 +72,29 @@ impl<'a> Request<'a> {
         call.block.iter_mut().for_each(|block| block.wake_on_loss = self.member.is_some());
         Ok(())
     }
+}
+
+/// Where an option is, up to `STREAMS`. A group or a consumer that has an option's name is none.
+fn find_option(args: Args<'_>, wanted: &str) -> Option<usize> {
+    let mut at = 1;
+    loop {
+        at += match &*args.get(at)?.keyword() {
+            option if option == wanted => return Some(at),
+            "streams" => return None,
+            "group" => 3,
+            _ => 1,
+        };
+    }
+}
+
+/// Where the word before the keys is.
+pub(super) fn find_streams(args: Args<'_>) -> Option<usize> {
+    find_option(args, "streams")
+}
+
+/// Whether an `XREAD` or `XREADGROUP` asks to wait.
+pub(crate) fn has_block_option(args: Args<'_>) -> bool {
+    find_option(args, "block").is_some()
 }
 
 fn begin_stream(reply: &mut Reply, key: &[u8]) {
