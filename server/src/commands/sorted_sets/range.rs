@@ -20,19 +20,25 @@ pub(super) enum By {
 enum Cut<'a> {
     First,
     Last,
-    /// Just before this score or, if the flag is set, just after it.
-    Score(f64, bool),
-    Member(&'a [u8], bool),
+    Score(Side, f64),
+    Member(Side, &'a [u8]),
+}
+
+/// Where a cut lies from the members that are equal to its value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Side {
+    Before,
+    After,
 }
 
 impl<'a> Cut<'a> {
     fn parse(arg: &'a [u8], by: By, is_upper: bool) -> Outcome<Self> {
         let (is_exclusive, rest) = arg.strip_prefix(b"(").map_or((false, arg), |rest| (true, rest));
-        let is_after = is_upper != is_exclusive;
+        let side = if is_upper == is_exclusive { Side::Before } else { Side::After };
         match (by, arg) {
             (By::Member, b"-") => Ok(Self::First),
             (By::Member, b"+") => Ok(Self::Last),
-            (By::Member, [b'(' | b'[', member @ ..]) => Ok(Self::Member(member, is_after)),
+            (By::Member, [b'(' | b'[', member @ ..]) => Ok(Self::Member(side, member)),
             (By::Member, _) => Err(Error::new("min or max not valid string range item")),
             _ => {
                 // A bound, unlike a score, may overflow or be empty.
@@ -40,10 +46,7 @@ impl<'a> Cut<'a> {
                     str::from_utf8(rest).ok()?.parse().ok().filter(|score: &f64| !score.is_nan())
                 };
                 let score = parse_f64(rest).or_else(lenient).or(rest.is_empty().then_some(0.0));
-                Ok(Self::Score(
-                    score.ok_or_else(|| Error::new("min or max is not a float"))?,
-                    is_after,
-                ))
+                Ok(Self::Score(side, score.ok_or_else(|| Error::new("min or max is not a float"))?))
             }
         }
     }
@@ -52,12 +55,12 @@ impl<'a> Cut<'a> {
         match self {
             Self::First => 0,
             Self::Last => set.len(),
-            Self::Score(cut, is_after) => {
-                set.partition_point(|_, score| score < cut || (is_after && score == cut))
+            Self::Score(side, cut) => {
+                set.partition_point(|_, score| score < cut || (side == Side::After && score == cut))
             }
-            Self::Member(cut, is_after) => {
-                set.partition_point(|member, _| member < cut || (is_after && member == cut))
-            }
+            Self::Member(side, cut) => set.partition_point(|member, _| {
+                member < cut || (side == Side::After && member == cut)
+            }),
         }
     }
 }
@@ -88,6 +91,15 @@ impl<'a> Bounds<'a> {
             }
         }
     }
+
+    /// Whether a replica might find other ranks. Members of different scores are not in the order
+    /// of their bytes, so where a search among them ends depends on how the set is held.
+    fn are_ambiguous(&self, set: &SortedSet) -> bool {
+        let score_at =
+            |end: End| set.range(end.nearest(1, set.len()), end).next().map(|(_, score)| score);
+        matches!(self, Self::Between(Cut::Member(..), _) | Self::Between(_, Cut::Member(..)))
+            && score_at(End::Front) != score_at(End::Back)
+    }
 }
 
 /// The ranks of `part` of `whole`, counting from one end.
@@ -97,6 +109,11 @@ fn within(whole: Range<usize>, part: Range<usize>, from: End) -> Range<usize> {
         End::Front => whole.start + start..whole.start + end,
         End::Back => whole.end - end..whole.end - start,
     }
+}
+
+/// The `start` and `stop` with which a command names these ranks, unless there are none.
+fn as_indexes(ranks: &Range<usize>) -> Option<[Digits; 2]> {
+    (!ranks.is_empty()).then(|| [ranks.start, ranks.end - 1].map(Digits::of))
 }
 
 struct Query<'a> {
@@ -159,11 +176,18 @@ pub(super) fn list(call: &mut Call<'_>, args: Args<'_>, implied: Option<(By, End
 
 pub(super) fn store(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     let query = Query::parse(&args[3..], None, true)?;
-    let source = call.db.get::<SortedSet>(args[2])?;
-    let result = SortedSet::of(
-        source.into_iter().flat_map(|set| set.range(query.ranks(set), End::Front)),
-        call.tuning,
-    );
+    let mut result = SortedSet::default();
+    if let Some(source) = call.db.get::<SortedSet>(args[2])? {
+        let ranks = query.ranks(source);
+        result = SortedSet::of(source.range(ranks.clone(), End::Front), call.tuning);
+        if query.bounds.are_ambiguous(source) {
+            if let Some([start, stop]) = as_indexes(&ranks) {
+                call.rewrite.replace(&[b"ZRANGESTORE", args[1], args[2], &start, &stop]);
+            } else if call.db.key(args[1]).exists() {
+                call.rewrite.replace(&[b"DEL", args[1]]);
+            }
+        }
+    }
     call.reply.int(result.len());
     call.db.store(args[1], result, Class::SortedSet.event("zrangestore"));
     Ok(())
@@ -179,6 +203,11 @@ pub(super) fn remove(call: &mut Call<'_>, args: Args<'_>, by: By) -> Outcome {
     let bounds = Bounds::parse(args[2], args[3], by, End::Front)?;
     let mut set = call.db.edit_or_create::<SortedSet>(args[1])?;
     let ranks = bounds.ranks(&set, End::Front);
+    if bounds.are_ambiguous(&set)
+        && let Some([start, stop]) = as_indexes(&ranks)
+    {
+        call.rewrite.replace(&[b"ZREMRANGEBYRANK", args[1], &start, &stop]);
+    }
     set.remove_range(ranks.clone());
     let event = match by {
         By::Rank => "zremrangebyrank",
