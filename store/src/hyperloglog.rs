@@ -94,8 +94,23 @@ fn raise_dense(bytes: &mut [u8], (index, value): (u16, u8)) -> bool {
     is_higher
 }
 
-/// Raises registers to the given values, and says whether any rose. The sparse form becomes dense
-/// when it cannot hold a value, or outgrows `sparse_limit`.
+/// Replaces what follows the header with these registers in the dense form.
+fn write_dense(registers: Sparse, bytes: &mut Vec<u8>) {
+    *bytes = [&bytes[..HEADER], &[0; DENSE_SIZE - HEADER]].concat();
+    bytes[4] = 0;
+    registers.into_iter().for_each(|register| _ = raise_dense(bytes, register));
+}
+
+/// Changes to the dense form.
+pub fn make_dense(bytes: &mut Vec<u8>) -> Result<(), Invalid> {
+    if !is_dense(bytes)? {
+        write_dense(read_runs(&bytes[HEADER..])?, bytes);
+    }
+    Ok(())
+}
+
+/// Raises registers to the given values, and says whether any rose. If none did, no byte changes.
+/// The sparse form becomes dense when it cannot hold a value, or outgrows `sparse_limit`.
 pub fn raise(
     bytes: &mut Vec<u8>,
     values: impl Iterator<Item = (u16, u8)>,
@@ -119,10 +134,8 @@ pub fn raise(
             bytes.truncate(HEADER);
             write_runs(&registers, bytes);
         }
-        if !fits || (bytes.len() > sparse_limit && (has_changed || sparse_limit == 0)) {
-            *bytes = [&bytes[..HEADER], &[0; DENSE_SIZE - HEADER]].concat();
-            bytes[4] = 0;
-            registers.into_iter().for_each(|register| _ = raise_dense(bytes, register));
+        if !fits || (has_changed && bytes.len() > sparse_limit) {
+            write_dense(registers, bytes);
         }
     }
     if has_changed {

@@ -84,11 +84,10 @@ fn pfcount(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
 fn pfmerge(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     let (registers, is_any_dense) = union(call, &args[1..])?;
     let mut string = open(&mut call.db, args[1])?;
-    hll::raise(
-        string.bytes_mut(),
-        registers.set(),
-        if is_any_dense { 0 } else { call.tuning.hll_sparse_max_bytes },
-    )?;
+    if is_any_dense {
+        hll::make_dense(string.bytes_mut())?;
+    }
+    hll::raise(string.bytes_mut(), registers.set(), call.tuning.hll_sparse_max_bytes)?;
     hll::invalidate(string.bytes_mut());
     string.changed(PFADD);
     call.reply.ok();
@@ -108,7 +107,7 @@ fn pfdebug(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
         }
         "todense" => {
             let mut string = open(&mut call.db, args[2])?;
-            hll::raise(string.bytes_mut(), std::iter::empty(), 0)?;
+            hll::make_dense(string.bytes_mut())?;
             string.changed_by((!is_dense).into(), Event::UNANNOUNCED);
             call.reply.flag(!is_dense);
         }
