@@ -7,6 +7,7 @@ use picket_resp::number::Digits;
 use super::{CRC, Checksum, Problem, lzf};
 
 const BUFFER_SIZE: usize = 64 * 1024;
+const TOO_LONG: Problem = Problem::Damaged("a key or element, of 4 GiB or more,");
 
 pub(super) type Result<T> = std::result::Result<T, Problem>;
 
@@ -120,17 +121,31 @@ impl<R: Read> Input<R> {
         }
     }
 
-    /// Reads a string into `out`, in place of what it held.
+    /// Reads a key or an element into `out`, in place of what it held. Entries and listpacks keep
+    /// the length of one in 32 bits.
     #[inline]
     pub(super) fn string_into(&mut self, out: &mut Vec<u8>) -> Result<()> {
+        self.string_within(u32::MAX.into(), out)
+    }
+
+    /// As [`string_into`](Self::string_into), for a string value, which has no limit.
+    #[inline]
+    pub(super) fn value_into(&mut self, out: &mut Vec<u8>) -> Result<()> {
+        self.string_within(u64::MAX, out)
+    }
+
+    #[inline]
+    fn string_within(&mut self, max_len: u64, out: &mut Vec<u8>) -> Result<()> {
+        let allowed = |len| if len <= max_len { Ok(len) } else { Err(TOO_LONG) };
         out.clear();
         let value = match self.any_length()? {
-            Length::Plain(len) => return self.bytes(len, out),
+            Length::Plain(len) => return self.bytes(allowed(len)?, out),
             Length::Special(0xc0) => i8::from_le_bytes(self.fixed()?).into(),
             Length::Special(0xc1) => i16::from_le_bytes(self.fixed()?).into(),
             Length::Special(0xc2) => i32::from_le_bytes(self.fixed()?),
             Length::Special(0xc3) => {
-                let (packed_len, len, mut packed) = (self.length()?, self.length()?, Vec::new());
+                let (packed_len, len, mut packed) =
+                    (self.length()?, allowed(self.length()?)?, Vec::new());
                 self.bytes(packed_len, &mut packed)?;
                 let unpacked = lzf::decompress(&packed, len as usize, out);
                 return unpacked.ok_or(Problem::Damaged("a compressed string"));

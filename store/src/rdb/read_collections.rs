@@ -28,14 +28,15 @@ fn require(is_sound: bool, what: &'static str) -> Result<()> {
 }
 
 /// Whether pairs in a listpack can stay packed: no first element twice, and all within the thresholds.
-fn can_stay_packed(packed: &Listpack, max_pairs: usize, max_len: usize, limited: usize) -> bool {
+/// `max_len` applies to the first element and every `stride`th after it, which can spare scores.
+fn can_stay_packed(packed: &Listpack, max_pairs: usize, max_len: usize, stride: usize) -> bool {
     let is_short = |element| !matches!(element, Element::Bytes(bytes) if bytes.len() > max_len);
     let mut names: Vec<_> = packed.iter().step_by(2).collect();
     names.sort_unstable();
     packed.len().is_multiple_of(2)
         && names.len() <= max_pairs
         && names.is_sorted_by(|a, b| a < b)
-        && packed.iter().step_by(limited).all(is_short)
+        && packed.iter().step_by(stride).all(is_short)
 }
 
 impl<R: Read> Reader<'_, R> {
@@ -98,8 +99,7 @@ impl<R: Read> Reader<'_, R> {
         };
         let (mut hash, tuning) = (Hash::default(), self.tuning);
         let mut add = |name: &[u8], value: &[u8], expiry: i64| {
-            let is_sound =
-                (0..=Hash::LATEST_EXPIRY.0).contains(&expiry) && u32::try_from(name.len()).is_ok();
+            let is_sound = (0..=Hash::LATEST_EXPIRY.0).contains(&expiry);
             require(
                 is_sound
                     && hash.set(name, value, (expiry > 0).then_some(UnixMillis(expiry)), tuning),

@@ -19,13 +19,10 @@ pub(super) fn read_entry(
     tuning: &Tuning,
     scratch: &mut Vec<u8>,
 ) -> Result<Entry> {
-    if u32::try_from(key.len()).is_err() {
-        return Err(Problem::Damaged("a key"));
-    }
     let mut reader = Reader { input, tuning, scratch };
     let value: Value = match tag {
         tag::STRING => {
-            input.string_into(scratch)?;
+            input.value_into(scratch)?;
             if scratch.len() < LARGE_STRING {
                 return Ok(Entry::with_text(key, scratch, expiry));
             }

@@ -108,16 +108,9 @@ impl<R: Read> Reader<'_, R> {
         let mut stream = Stream::default();
         for _ in 0..self.input.length()? {
             let base = <[u8; 16]>::try_from(self.input.string()?).map_err(|_| DAMAGED)?;
-            let node = Node::read_rdb(
-                StreamId::from_number(u128::from_be_bytes(base)),
-                self.listpack()?,
-                |entry| {
-                    (entry.id > stream.history().last_id).then(|| {
-                        stream.push(entry.id, &entry.words().collect::<Vec<_>>(), self.tuning)
-                    })
-                },
-            );
-            node.ok_or(DAMAGED)?;
+            let base = StreamId::from_number(u128::from_be_bytes(base));
+            let node = Node::from_rdb(base, self.listpack()?, stream.history().last_id);
+            stream.append(node.ok_or(DAMAGED)?);
         }
         let (len, last_id) = (self.input.length()?, self.input.id()?);
         if len != stream.len() as u64 || last_id < stream.history().last_id {

@@ -93,6 +93,33 @@ fn what_we_cannot_hold_is_named() {
 }
 
 #[test]
+fn field_names_that_a_stream_saved_once_are_loaded_once() {
+    let one_node =
+        Tuning { stream_node_max_bytes: 0, stream_node_max_entries: 0, ..Tuning::default() };
+    let (mut stream, name) = (Stream::default(), "n".repeat(10_000));
+    (1..=500)
+        .for_each(|millis| stream.push(StreamId { millis, sequence: 0 }, &[&name, "v"], &one_node));
+    let saved = Entry::with_value(b"", stream.into(), None);
+    let loaded = restore(&dump(&saved), b"", None, &Tuning::default()).unwrap();
+    assert!(loaded.memory_usage() < 2 * saved.memory_usage(), "{}", loaded.memory_usage());
+    assert_eq!(dump(&loaded), dump(&saved));
+}
+
+#[test]
+fn only_a_string_value_may_be_as_long_as_4_gib() {
+    let too_long = "a key or element, of 4 GiB or more, is damaged";
+    let plain = &b"\x81\0\0\0\x01\0\0\0\0"[..];
+    for length in [plain, &[b"\xc3\x01", plain].concat()] {
+        let after = |start: &[u8]| problem(&[b"REDIS0010", start, length].concat(), 1);
+        assert_eq!(after(&[tag::STRING]), too_long);
+        for tag in [tag::LIST, tag::SET, tag::HASH, tag::SORTED_SET_2] {
+            assert_eq!(after(&[tag, 1, b'k', 1]), too_long);
+        }
+        assert_eq!(after(&[tag::STRING, 1, b'k']), "the data ends too early");
+    }
+}
+
+#[test]
 fn a_payload_is_the_one_redis_writes() {
     let payload = dump(&Entry::with_text(b"", b"10", None));
     assert_eq!(payload, b"\0\xc0\n\n\0n\x9fWE\x0e\xaec\xbb");

@@ -67,7 +67,7 @@ impl Stream {
     /// Replaces that. The last id must be no lower than any entry's.
     pub fn set_history(&mut self, history: StreamHistory) {
         self.0.history = history;
-        // A node that was begun at a later id can take no entry before that.
+        // The last node may remember a later id that was removed, and lookups need the ids in order.
         if let Some(node) = self.0.nodes.back_mut() {
             Arc::make_mut(node).last = node.last.min(history.last_id);
         }
@@ -94,6 +94,16 @@ impl Stream {
         parts.nodes.back_mut().into_iter().for_each(|node| Arc::make_mut(node).push(id, words));
         (parts.len, parts.history.last_id, parts.history.added) =
             (parts.len + 1, id, parts.history.added.saturating_add(1));
+    }
+
+    /// Adds a whole node, whose ids are above the last.
+    pub(crate) fn append(&mut self, node: Node) {
+        if node.len > 0 {
+            self.0.len += node.len;
+            self.0.history.last_id = node.last;
+            self.0.history.added += node.len as u64;
+            self.0.nodes.push_back(Arc::new(node));
+        }
     }
 
     /// The entries with these ids, from one end.

@@ -11,6 +11,8 @@ use crate::listpack::{self, Element, Listpack, Position};
 
 const DELETED: i64 = 1;
 const SAME_NAMES: i64 = 2;
+/// How many elements an entry's flags and id take.
+const HEAD: usize = 3;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Node {
@@ -72,15 +74,11 @@ impl Node {
     }
 
     pub(super) fn push(&mut self, id: StreamId, words: &[impl AsRef<[u8]>]) {
+        let names = words.iter().step_by(2).map(|name| Element::of(name.as_ref()));
+        let has_same_names = self.names.iter().eq(names);
         let words = words.iter().map(|word| Element::of(word.as_ref()));
-        let has_same_names = self.names.iter().eq(words.clone().step_by(2));
-        let differences = [
-            id.millis.wrapping_sub(self.base.millis),
-            id.sequence.wrapping_sub(self.base.sequence),
-        ];
         let mut elements = SmallVec::<[_; 16]>::new();
-        elements.push(Element::Int(if has_same_names { SAME_NAMES } else { 0 }));
-        elements.extend(differences.map(|difference| Element::Int(difference as i64)));
+        elements.extend(self.head(id, has_same_names));
         if has_same_names {
             elements.extend(words.skip(1).step_by(2));
         } else {
@@ -88,7 +86,23 @@ impl Node {
             elements.extend(words);
         }
         elements.push(Element::Int(elements.len() as i64));
-        self.entries.push(&elements);
+        self.push_elements(id, &elements);
+    }
+
+    /// The flags and the id with which an entry starts.
+    #[inline]
+    fn head(&self, id: StreamId, has_same_names: bool) -> [Element<'static>; HEAD] {
+        [
+            if has_same_names { SAME_NAMES } else { 0 },
+            id.millis.wrapping_sub(self.base.millis) as i64,
+            id.sequence.wrapping_sub(self.base.sequence) as i64,
+        ]
+        .map(Element::Int)
+    }
+
+    #[inline]
+    fn push_elements(&mut self, id: StreamId, elements: &[Element<'_>]) {
+        self.entries.push(elements);
         (self.last, self.len, self.added) = (id, self.len + 1, self.added + 1);
     }
 
@@ -105,7 +119,7 @@ impl Node {
             u32::try_from(int(elements)?).ok()? as usize
         };
         let (stored, before) =
-            if names.is_some() { (field_count, 3) } else { (field_count * 2, 4) };
+            if names.is_some() { (field_count, HEAD) } else { (field_count * 2, HEAD + 1) };
         let entry = StreamEntry {
             id,
             field_count,
@@ -151,12 +165,11 @@ impl Node {
         packed.to_rdb()
     }
 
-    /// Checks a node from an RDB file, and hands over each of its live entries.
-    pub(crate) fn read_rdb(
-        base: StreamId,
-        mut packed: Listpack,
-        mut take: impl FnMut(StreamEntry<'_>) -> Option<()>,
-    ) -> Option<()> {
+    /// Checks a node from an RDB file, and keeps its live entries, whose ids must rise from `after`.
+    ///
+    /// They stay in one node whatever the thresholds say. Each further node would need its own copy
+    /// of the names, so a small file could fill any amount of memory.
+    pub(crate) fn from_rdb(base: StreamId, mut packed: Listpack, after: StreamId) -> Option<Self> {
         let mut header = packed.iter();
         let (live, deleted, name_count) =
             (int(&mut header)?, int(&mut header)?, u32::try_from(int(&mut header)?).ok()? as usize);
@@ -164,15 +177,64 @@ impl Node {
         let entries = packed.split_off(header.place());
         packed.splice(packed.seek(3 + name_count), 1, &[]);
         packed.splice(Listpack::START, 3, &[]);
-        let node = Self { base, last: base, len: 0, added: 0, names: packed, entries };
-        let (mut elements, mut counts) = (node.entries.iter(), [0, 0]);
-        while elements.place() != node.entries.end() {
-            let entry = node.read(&mut elements)?;
-            counts[usize::from(entry.is_deleted)] += 1;
-            if !entry.is_deleted {
-                take(entry)?;
+        let empty = Self {
+            base,
+            last: after,
+            len: 0,
+            added: 0,
+            names: packed,
+            entries: Listpack::default(),
+        };
+        let (mut node, saved) = (empty.clone(), Self { entries, ..empty });
+        let (mut elements, mut skipped, mut copy) = (saved.entries.iter(), 0, Vec::new());
+        while elements.place() != saved.entries.end() {
+            let (start, entry) = (elements.clone(), saved.read(&mut elements)?);
+            if entry.is_deleted {
+                skipped += 1;
+                continue;
             }
+            if entry.id <= node.last {
+                return None;
+            }
+            if node.len == 0 {
+                node.base = entry.id;
+            }
+            copy.clear();
+            copy.extend(node.head(entry.id, entry.names.is_some()));
+            copy.extend(start.take(entry.extent.1).skip(HEAD));
+            node.push_elements(entry.id, &copy);
         }
-        (counts == [live, deleted]).then_some(())
+        ([node.len as i64, skipped] == [live, deleted]).then_some(node)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn id(millis: u64) -> StreamId {
+        StreamId { millis, sequence: 0 }
+    }
+
+    /// The node that has the name `a`, begins at 10-0, and holds these elements.
+    fn load(counts: &str, entries: &str, after: StreamId) -> Option<Vec<String>> {
+        let mut packed = Listpack::default();
+        for word in format!("{counts} 1 a 0 {entries}").split_whitespace() {
+            packed.push(&[Element::of(word.as_bytes())]);
+        }
+        let show = |entry: StreamEntry<'_>| {
+            let words = entry.words().map(|word| format!(" {}", word.escape_ascii()));
+            format!("{}{}", entry.id, words.collect::<String>())
+        };
+        Some(Node::from_rdb(id(10), packed, after)?.iter().map(show).collect())
+    }
+
+    #[test]
+    fn a_saved_node_loses_its_deleted_entries_and_must_be_in_order() {
+        let entries = "3 0 0 x 4   2 1 0 y 4   0 2 5 1 b z 6";
+        assert_eq!(load("2 1", entries, id(10)).unwrap(), ["11-0 a y", "12-5 b z"]);
+        assert_eq!(load("3 0", entries, id(10)), None);
+        assert_eq!(load("2 1", entries, id(11)), None);
+        assert_eq!(load("2 0", "2 1 0 x 4   2 0 0 y 4", id(0)), None);
     }
 }
