@@ -6,6 +6,8 @@ use super::{Condition, Fault, Links, Plan, Step, Target, Targets};
 
 const MAX_STEPS: usize = 10_000;
 const MAX_CHAOS_ROUNDS: usize = 1_000;
+/// Over all the steps. Every round is drawn before the drill starts.
+const MAX_TOTAL_ROUNDS: usize = 100_000;
 
 /// The events, Redis's and Picket's, that a fault can cause. Knowing them catches a misspelling at once,
 /// where otherwise it would be a long wait and a failed drill.
@@ -18,7 +20,7 @@ const EVENTS: &str = "+sdown -sdown +odown -odown +new-epoch +try-failover +vote
     +role-change -role-change +reboot +slave +sentinel +sentinel-address-switch \
     +sentinel-invalid-addr -dup-sentinel +reset-master +monitor -monitor +set +tilt -tilt \
     +sentinel-address-update +slave-reconf-sent-be +explain +failover-state-pause-writes \
-    -failover-abort +forget";
+    +failover-state-fence +writes-at-risk -failover-abort +forget";
 
 /// One entry of `steps`, taken apart.
 struct Entry<'a> {
@@ -53,7 +55,7 @@ fn only(fault: Fault) -> Vec<Step> {
 
 /// Reads a list of steps, with every `repeat` written out.
 pub(super) fn steps(list: &Field<'_>, plan: &Plan) -> Parsed<Vec<Step>> {
-    let mut steps = Vec::new();
+    let (mut steps, mut rounds) = (Vec::new(), 0);
     for item in list.items() {
         let entry = Entry::new(item, plan)?;
         let read = entry.verb.parse(|verb| match verb.split_once([':', ' ']) {
@@ -62,7 +64,16 @@ pub(super) fn steps(list: &Field<'_>, plan: &Plan) -> Parsed<Vec<Step>> {
             }
             _ => choose("step", verb, &READERS),
         })?;
-        steps.extend(read(&entry)?);
+        for step in read(&entry)? {
+            if let Step::Chaos(chaos) = &step {
+                rounds += chaos.rounds;
+            }
+            steps.push(step);
+        }
+        if rounds > MAX_TOTAL_ROUNDS {
+            let message = format!("a drill has at most {MAX_TOTAL_ROUNDS} rounds of chaos");
+            return Err(entry.verb.mistake(message));
+        }
         if steps.len() > MAX_STEPS {
             return Err(entry.verb.mistake(format!("a drill has at most {MAX_STEPS} steps")));
         }

@@ -27,6 +27,8 @@ fn every_step_displays_as_it_is_written() {
 - wait: 1.5s
 - await: settled
 - await: {for: -sdown, within: 250ms}
+- await: +failover-state-fence
+- await: +writes-at-risk
 - kill: master
 - terminate: [replica-2, sentinel-1]
 - stop: leader
@@ -62,6 +64,19 @@ fn a_mistake_is_shown_in_place() {
          \x20     - partition: [master, clinet-1]\n\
          \x20                           ^"
     );
+}
+
+#[test]
+fn a_mistake_far_along_a_line_is_shown_too() {
+    let text = format!("steps: [{}hael]", " ".repeat(70_000));
+    assert!(mistake(&text).starts_with("f:1:70009: unknown step `hael`"));
+}
+
+#[test]
+fn repeats_cannot_multiply_chaos_without_limit() {
+    let repeated = |times| format!("steps:\n- repeat: {{times: {times}, steps: [chaos: 1000]}}");
+    assert_eq!(parse(&repeated(100)).steps.len(), 100);
+    assert!(mistake(&repeated(101)).starts_with("f:2:3: a drill has at most 100000 rounds"));
 }
 
 #[test]

@@ -47,7 +47,9 @@ fn point_at(text: &str, origin: &str, location: &Location, message: &str) -> Str
         None => String::new(),
     };
     let source = source.replace(char::is_control, " ");
-    format!("{origin}:{line}:{column}: {message}{hint}\n    {source}\n    {:>column$}", "^")
+    // A width in the format would panic beyond 65,535.
+    let indent = " ".repeat(column.saturating_sub(1));
+    format!("{origin}:{line}:{column}: {message}{hint}\n    {source}\n    {indent}^")
 }
 
 pub(super) type Parsed<T> = Result<T, Mistake>;
