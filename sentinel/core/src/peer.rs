@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use crate::context::Context;
 use crate::ids::GroupId;
-use crate::link::{Dial, Expect, Link, Owner};
+use crate::link::{Dial, Expect, Link};
 use crate::pulse::Pulse;
 use crate::{Command, Disconnection, Endpoint, Millis, Opinion, Renames, Reply, SentinelId, Time};
 
@@ -35,21 +35,13 @@ pub(crate) struct Response {
 
 impl Peer {
     /// Any of the peer's groups may call this: whichever comes first does what is due.
-    pub(crate) fn tend(
-        &mut self,
-        cx: &mut Context,
-        id: SentinelId,
-        down_after: Millis,
-        renames: &Renames,
-    ) {
-        let period = (down_after / 2).min(cx.tuning.ping_period).max(10);
+    pub(crate) fn tend(&mut self, cx: &mut Context, dial: Dial<'_>, ping_period: Millis) {
         // Groups wake often enough by themselves, and a shared deadline would wake them all at once.
         let wake = cx.wake;
         if !self.displaced {
-            let dial = Dial { owner: Owner::Peer(id), renames, down_after, retry_period: period };
             self.link.tend(cx, &self.endpoint, dial);
         }
-        self.pulse.tend(cx, &mut self.link, period);
+        self.pulse.tend(cx, &mut self.link, ping_period);
         cx.wake = wake;
     }
 

@@ -4,7 +4,6 @@
 //! before it is stored. Everything else here is about being quick without splitting the vote.
 
 use super::Group;
-
 use super::failover::Mandate;
 use crate::context::{Bug, Context};
 use crate::peer::Peers;

@@ -15,6 +15,7 @@ use super::candidates::Terms;
 use super::election::Tally;
 use super::handover::Approach;
 use super::repointing::Repointing;
+use super::switch::Part;
 use crate::context::Context;
 use crate::ids::NodeId;
 use crate::node::Node;
@@ -349,7 +350,7 @@ impl Group {
         }
         self.emit_on_master(cx, EventKind::Repointing);
         let repointing = Repointing::new(&self.master, failover.paused_at.take().is_some());
-        self.switch_master(cx, &endpoint, failover.epoch, "leader");
+        self.switch_master(cx, &endpoint, failover.epoch, Part::Leader);
         Step::Enter(Stage::Repointing(repointing))
     }
 

@@ -1,5 +1,6 @@
 //! Hello messages: announcing ourselves and our configuration, and learning of others'.
 
+use super::switch::Part;
 use super::{Group, MAX_PEERS, Seat};
 use crate::context::Context;
 use crate::link::{Expect, Link};
@@ -114,7 +115,7 @@ impl Group {
         self.withdraw(cx, Reason::Superseded(hello.config_epoch));
         self.emit(cx, EventKind::ConfigUpdate, self.peer_label(cx, hello.id, &hello.sender));
         self.remember_failover(cx, &hello.master, hello.config_epoch, None);
-        self.switch_master(cx, &hello.master, hello.config_epoch, "observer");
+        self.switch_master(cx, &hello.master, hello.config_epoch, Part::Observer);
     }
 
     fn seat_newcomer(&mut self, cx: &mut Context, peers: &mut Peers, hello: &Hello) {

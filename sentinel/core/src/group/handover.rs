@@ -9,7 +9,6 @@ use super::failover::{Failover, Mandate, Stage, Step};
 use crate::context::{Bug, Context};
 use crate::ids::NodeId;
 use crate::node::{Node, Pause};
-
 use crate::{EventKind, Millis, Reason, Time};
 
 /// The pause ends by itself after this, so a leader that dies cannot leave the master paused. Both

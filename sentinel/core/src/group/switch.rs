@@ -8,8 +8,25 @@ use crate::context::Context;
 use crate::node::Node;
 use crate::{Endpoint, Epoch, EventKind, Reason};
 
+/// Our part in a failover.
+#[derive(Clone, Copy)]
+pub(super) enum Part {
+    Leader,
+    Observer,
+}
+
+impl Part {
+    /// As the reconfiguration script is told it.
+    fn word(self) -> &'static str {
+        match self {
+            Self::Leader => "leader",
+            Self::Observer => "observer",
+        }
+    }
+}
+
 impl Group {
-    /// Makes `endpoint` the master. `part` is ours in this, as the reconfiguration script is told it.
+    /// Makes `endpoint` the master.
     ///
     /// Redis's leader does this last, which keeps clients that use `SENTINEL MASTERS` on a dead
     /// master until every replica has resynchronised. We do it as soon as there is a new one.
@@ -18,7 +35,7 @@ impl Group {
         cx: &mut Context,
         endpoint: &Endpoint,
         epoch: Epoch,
-        part: &str,
+        part: Part,
     ) {
         let known = self.replicas.iter().position(|node| cx.names.same(&node.endpoint, endpoint));
         let successor =
@@ -62,7 +79,7 @@ impl Group {
             self.emit(cx, EventKind::Replica, self.node_label(cx, node));
         }
         if let Some(script) = &self.settings.client_reconfig_script {
-            let words = [script, &*self.name, part, "start"].map(str::to_owned);
+            let words = [script, &*self.name, part.word(), "start"].map(str::to_owned);
             let addresses =
                 [&from, &to].into_iter().flat_map(|at| [at.host.to_string(), at.port.to_string()]);
             cx.scripts.enqueue(cx.now, words.into_iter().chain(addresses).collect());

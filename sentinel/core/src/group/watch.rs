@@ -42,7 +42,9 @@ impl Group {
         }
         let renames = peers.renames.clone();
         for seat in &self.seats {
-            peers.get_mut(seat.id).tend(cx, seat.id, down_after, &renames);
+            let owner = Owner::Peer(seat.id);
+            let dial = Dial { owner, renames: &renames, down_after, retry_period: period };
+            peers.get_mut(seat.id).tend(cx, dial, period);
         }
     }
 
