@@ -211,6 +211,35 @@ fn a_handover_from_a_silent_master_is_forced_once_the_master_counts_as_down() {
 }
 
 #[test]
+fn a_handover_that_was_accepted_outlasts_a_short_stall_of_its_target() {
+    let mut accepted = 0;
+    for moment in 0..12 {
+        let mut world = group(|_| {});
+        world.order_failover(0, Some(2), false);
+        world.run_for(moment).unwrap();
+        world.freeze(Server(2), 700);
+        world.run_for(2_000).unwrap();
+        if world.hosts[0].order_reply == Some(Ok(())) {
+            assert_eq!(world.agreed_master(), Ok(2), "{}", world.transcript());
+            accepted += 1;
+        }
+    }
+    assert!(accepted > 0);
+}
+
+#[test]
+fn a_sentinel_does_not_blame_a_replica_for_its_own_stall() {
+    for moment in 0..4 {
+        let mut world = group(|_| {});
+        world.order_failover(0, Some(2), false);
+        world.run_for(moment).unwrap();
+        world.freeze(Sentinel(0), 600);
+        world.run_for(2_000).unwrap();
+        assert_eq!(world.agreed_master(), Ok(2), "{}", world.transcript());
+    }
+}
+
+#[test]
 fn replicas_are_repointed_parallel_syncs_at_a_time() {
     for (parallel_syncs, expected) in [(1, "sdsdsd"), (2, "ssdsdd"), (3, "sssddd")] {
         let settings = GroupSettings {

@@ -13,7 +13,7 @@
 use super::Group;
 use super::candidates::Terms;
 use super::election::Tally;
-use super::handover::Approach;
+use super::handover::{APPROACH_WITHIN, Approach};
 use super::repointing::Repointing;
 use super::switch::Part;
 use crate::context::Context;
@@ -25,7 +25,12 @@ use crate::store::Durability;
 use crate::{Answer, Effect, Epoch, EventKind, Millis, Reason, Refusal, SentinelId, Ticket, Time};
 
 /// How long a replica that is up may take to report before the choice is made without it.
-pub(super) const REPORT_WAIT: Millis = 500;
+const REPORT_WAIT: Millis = 500;
+
+/// Whether the wait for reports is over. After a stall of our own, some may lie here unread.
+pub(super) fn are_reports_overdue(cx: &mut Context, asked_at: Time) -> bool {
+    cx.reached((asked_at + REPORT_WAIT).max(cx.blind_until))
+}
 
 pub(super) struct Failover {
     pub(super) epoch: Epoch,
@@ -262,9 +267,8 @@ impl Group {
     fn step_selecting(&mut self, cx: &mut Context, failover: &mut Failover) -> Step {
         let awaits_master = self.master.is_about_to_report()
             && self.master.report.as_ref().is_some_and(Report::has_voters);
-        if (awaits_master || self.replicas.iter().any(Node::is_about_to_report))
-            && !cx.reached(failover.polled_at + REPORT_WAIT)
-        {
+        let awaits_replica = self.replicas.iter().any(Node::is_about_to_report);
+        if (awaits_master || awaits_replica) && !are_reports_overdue(cx, failover.polled_at) {
             return Step::Wait;
         }
         let terms = match failover.mandate {
@@ -287,6 +291,14 @@ impl Group {
                 } else {
                     self.promote(cx, target)
                 }
+            }
+            // The master still serves, so waiting for a slow replica costs nothing.
+            Err(_)
+                if terms.handover
+                    && awaits_replica
+                    && !cx.reached(failover.polled_at + APPROACH_WITHIN) =>
+            {
+                Step::Wait
             }
             Err(objections) => {
                 for (replica, objection) in objections {

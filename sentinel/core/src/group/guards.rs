@@ -2,7 +2,7 @@
 
 use super::Group;
 use super::candidates::Terms;
-use super::failover::REPORT_WAIT;
+use super::failover::are_reports_overdue;
 use crate::context::Context;
 use crate::ids::NodeId;
 use crate::node::Node;
@@ -73,7 +73,7 @@ impl Group {
             return;
         };
         let may_report = match self.restart {
-            Restart::Comparing(since) => !cx.reached(since + REPORT_WAIT),
+            Restart::Comparing(since) => !are_reports_overdue(cx, since),
             _ => true,
         };
         if self.replicas.iter().any(|node| self.holds_more(cx, node, report)) {

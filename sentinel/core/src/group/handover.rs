@@ -18,7 +18,7 @@ const DRAIN_WITHIN: Millis = 1_000;
 const PROMOTE_WITHIN: Millis = 2_500;
 
 /// How long the target gets to come close to the master.
-const APPROACH_WITHIN: Millis = 10_000;
+pub(super) const APPROACH_WITHIN: Millis = 10_000;
 /// The lag at which writes are paused. It grows by a tenth of the time spent waiting for it.
 const ACCEPTABLE_LAG: Millis = 20;
 const POLL_PERIOD: Millis = 1;

@@ -1,7 +1,7 @@
 //! An operator's requests to a group: `FAILOVER`, `FORGET`, `RESET` and `REMOVE`.
 
 use super::candidates::Terms;
-use super::failover::{Mandate, REPORT_WAIT, answer};
+use super::failover::{Mandate, answer, are_reports_overdue};
 use super::{Campaign, Group};
 use crate::context::Context;
 use crate::ids::NodeId;
@@ -61,7 +61,7 @@ impl Group {
         }
         let waiting = (handover || self.has_voters()) && self.master.is_about_to_report()
             || self.replicas.iter().any(Node::is_about_to_report);
-        if waiting && !cx.reached(order.received_at + REPORT_WAIT) {
+        if waiting && !are_reports_overdue(cx, order.received_at) {
             self.order = Some(order);
             return;
         }
