@@ -2,9 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use picket_drill::{Info, Reply};
 use picket_sentinel_core::{Endpoint, MAX_PEERS, MAX_REPLICAS};
+use tokio::time::{Instant, sleep};
 
 use super::{Group, Record, Sentinel, Server, View};
 use crate::access::Access;
@@ -14,6 +16,7 @@ use crate::{Error, Result};
 
 /// How many times the peers of peers are followed.
 const DISCOVERY_ROUNDS: usize = 3;
+const ASK_AGAIN_AFTER: Duration = Duration::from_millis(100);
 
 /// All that one sentinel said.
 struct Interview {
@@ -25,7 +28,22 @@ struct Interview {
 }
 
 /// The groups in question, in order of name. It is an error if there is none.
+///
+/// A sentinel is without a connection for a moment after either end starts, and after each change
+/// of role. It gets as long to connect as a node gets to answer.
 pub(crate) async fn survey(access: &Access) -> Result<Vec<Group>> {
+    let started = Instant::now();
+    loop {
+        let groups = survey_once(access).await?;
+        if !groups.iter().any(Group::is_connecting) || started.elapsed() >= access.sentinels.timeout
+        {
+            return Ok(groups);
+        }
+        sleep(ASK_AGAIN_AFTER).await;
+    }
+}
+
+async fn survey_once(access: &Access) -> Result<Vec<Group>> {
     let mut groups = ask_sentinels(access).await?;
     ask_servers(access, &mut groups).await;
     // A master that hangs keeps us waiting, and meanwhile the sentinels may replace it.

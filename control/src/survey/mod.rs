@@ -84,6 +84,13 @@ impl Group {
         self.views().any(|(_, view)| view.master.has_flag("failover_in_progress"))
     }
 
+    /// Whether a node that answers us looks lost only because a sentinel has yet to connect to it.
+    fn is_connecting(&self) -> bool {
+        let is_awaited = |records: &[Record]| records.iter().any(Record::is_connecting);
+        self.servers().any(|it| it.answers_us() && it.is_down() && is_awaited(&it.records))
+            || self.views().any(|(sentinel, _)| is_awaited(&sentinel.records))
+    }
+
     /// Whether `replica` names the master as its own, linked or not.
     pub(crate) fn is_following(&self, replica: &Server) -> bool {
         let Some(upstream) = replica.upstream() else { return false };

@@ -50,6 +50,11 @@ impl Record {
         self.has_flag("s_down") || self.has_flag("disconnected")
     }
 
+    /// Whether the sentinel has no connection to the node, and has yet to count it as down.
+    pub(super) fn is_connecting(&self) -> bool {
+        self.has_flag("disconnected") && !self.has_flag("s_down")
+    }
+
     pub(super) fn into_map(self) -> BTreeMap<String, String> {
         self.0
     }

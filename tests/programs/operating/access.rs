@@ -54,6 +54,23 @@ fn a_password_comes_from_a_flag_a_url_or_the_environment_and_is_never_printed() 
 }
 
 #[test]
+fn a_master_is_not_shown_as_down_while_a_sentinel_has_yet_to_connect() {
+    let mut master = server().prepare().unwrap();
+    let config = format!(
+        "sentinel monitor mymaster 127.0.0.1 {} 1\nsentinel down-after-milliseconds mymaster 600000",
+        master.port()
+    );
+    let sentinel = sentinel().config(config).start().unwrap();
+    eventually("its attempts to be a second apart", || {
+        let record = sentinel.ask("SENTINEL MASTER mymaster");
+        record.get("last-ok-ping-reply").unwrap().as_int() > Some(1_100)
+    });
+    assert_has(&picket(&sentinel, 1, "status"), "Connection refused");
+    master.start().unwrap();
+    picket(&sentinel, 0, "status");
+}
+
+#[test]
 fn tls_checks_the_sentinel_and_presents_a_certificate() {
     let (dir, [master, port]) = (Workdir::new().unwrap(), ports());
     let (ours, others) = (certificates(&dir, "ours"), certificates(&dir, "others"));
