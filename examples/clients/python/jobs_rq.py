@@ -11,6 +11,12 @@ from rq import Queue, Retry, SimpleWorker, get_current_job
 from orders import connect
 
 
+class OrderQueue(Queue):
+    def acquire_maintenance_lock(self) -> bool:
+        # A failover can keep a worker from releasing the lock, and RQ's own lasts 15 minutes.
+        return bool(self.connection.set(self.registry_cleaning_key, 1, nx=True, ex=30))
+
+
 def ship(order: int) -> None:
     job = get_current_job()
     assert job is not None
@@ -40,7 +46,9 @@ def main() -> None:
     while True:
         try:
             connection = connect(group, addresses)
-            worker = SimpleWorker(["orders"], connection=connection, maintenance_interval=15)
+            worker = SimpleWorker(
+                ["orders"], connection=connection, queue_class=OrderQueue, maintenance_interval=15
+            )
             worker.work(logging_level="ERROR", max_idle_time=5)
         except RedisError as error:
             print(error, file=sys.stderr)

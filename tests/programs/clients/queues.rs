@@ -23,10 +23,9 @@ fn bullmq_runs_every_job() {
     rehearse("node/jobs-bullmq.js", PATIENCE * 2);
 }
 
-/// RQ takes up an interrupted job after one to three minutes. If a fault strikes while a worker
-/// holds the lock for maintenance, that lock must first expire, which takes fifteen more.
+/// RQ takes up an interrupted job after one to three minutes.
 #[test]
 #[ignore = "needs clients"]
 fn rq_runs_every_job() {
-    rehearse("python/jobs_rq.py", Duration::from_secs(20 * 60));
+    rehearse("python/jobs_rq.py", Duration::from_secs(6 * 60));
 }
