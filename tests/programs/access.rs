@@ -101,7 +101,7 @@ fn the_documented_users_are_enough_for_replicas_and_sentinels() {
         assert_eq!(clients.as_str().unwrap().matches(" user=replica ").count(), 2);
         assert!(clients.as_str().unwrap().contains(" user=sentinel "));
 
-        eventually_eq(|| group.sentinels[0].ask("SENTINEL FAILOVER mymaster"), "OK");
+        order_failover(&group.sentinels[0], "");
         let second = await_successor(&group, first);
         assert_eq!(group.servers[second].insist("SET k v"), "OK");
         assert_eq!(group.servers[second].ask("ACL LOG").items().len(), 0);

@@ -117,8 +117,10 @@ fn a_replica_whose_master_is_killed_in_a_full_sync_keeps_whole_data() {
         replica.ask(format!("REPLICAOF 127.0.0.1 {}", master.port()));
         thread::sleep(moment);
         master.kill();
-        eventually_eq(|| replica.field("loading"), "0");
-        assert!(either.contains(&replica.ask("DEBUG DIGEST")), "at {moment:?}");
+        // It may yet begin to load what the master had sent.
+        let digest = || replica.client()?.require("DEBUG DIGEST");
+        let found = wait::until_ok("the load to end", PATIENCE, digest).unwrap();
+        assert!(either.contains(&found), "at {moment:?}");
         master.start().unwrap();
     }
     converge(&master, &[&replica]);

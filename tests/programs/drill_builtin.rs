@@ -27,7 +27,7 @@ fn passes(drill: &Drill) {
 }
 
 fn builtin(name: &str) -> Drill {
-    on_picket(Drill::builtin(name))
+    on_picket(built_in_drill(name))
 }
 
 #[test]
@@ -70,7 +70,7 @@ fn leader_killed() {
 #[test]
 fn switchover() {
     let file = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/drills/switchover.yaml");
-    passes_with(&on_picket(Drill::from_file(file)), |report| {
+    passes_with(&on_picket(Drill::from_file(file).map(with_safe_down_after)), |report| {
         report.lost_writes() == Some(0) && report.to_html().unwrap().contains("<svg")
     });
 }
@@ -111,6 +111,7 @@ expect: {min_failovers: 1, lost_writes: any}
 fn registers_that_are_emptied_behind_the_clients_backs_are_not_linearizable() {
     let drill = on_picket(Drill::from_yaml(
         "
+group: {down_after: 10m}
 workload: {kind: register}
 steps:
   - repeat: {times: 40, steps: [wait: 10ms, command: {on: master, run: FLUSHALL}]}

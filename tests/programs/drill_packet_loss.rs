@@ -14,6 +14,7 @@ use crate::support::*;
 
 /// `master-cut-off`, with time to spare and no tolerance.
 const DRILL: &str = "
+group: {down_after: 3s}
 workload: {timeout: 2s}
 steps:
   - partition: [master, client-1]

@@ -24,9 +24,7 @@ fn guarded(config: &str) -> Group {
 
 #[track_caller]
 fn assert_replaced(group: &Group, keys: usize) {
-    let replaced = || group.check_settled(&|_| true).ok().filter(|&master| master != 0);
-    eventually("a new master", || replaced().is_some());
-    assert_eq!(converge(&group.servers[group.wait_settled().unwrap()], &group.servers), keys);
+    assert_eq!(converge(&group.servers[await_successor(group, 0)], &group.servers), keys);
 }
 
 #[test]
@@ -133,7 +131,7 @@ fn the_documented_acl_rules_are_enough_for_a_sentinel() {
         .sentinel_config("sentinel auth-user mymaster watcher\nsentinel auth-pass mymaster secret")
         .start()
         .unwrap();
-    eventually_eq(|| group.sentinels[0].ask("SENTINEL FAILOVER mymaster"), "OK");
+    order_failover(&group.sentinels[0], "");
     assert_replaced(&group, 0);
     group.servers.iter().for_each(|server| assert_eq!(server.ask("ACL LOG").items().len(), 0));
 }

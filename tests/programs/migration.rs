@@ -127,15 +127,7 @@ fn replace_servers(group: &mut Group, vendor: Vendor, application: &Application)
         application.await_writes();
         replace_replica(group, index, vendor);
     }
-    let sentinel = &group.sentinels[0];
-    let has_moved = || group.master_named_by(sentinel).unwrap() != old;
-    // It is refused while one runs, and until the sentinel has heard from a new replica.
-    eventually("a handover", || {
-        has_moved() || {
-            sentinel.ask("SENTINEL FAILOVER mymaster");
-            wait::until("it", PEER_DOWN_AFTER, has_moved).is_ok()
-        }
-    });
+    order_failover(&group.sentinels[0], "");
     assert_ne!(group.wait_settled().unwrap(), old);
     application.await_writes();
     replace_replica(group, old, vendor);

@@ -54,7 +54,7 @@ fn passes(drill: &Drill) {
 
 #[test]
 fn no_built_in_drill_loses_a_write() {
-    picket::builtin::names().for_each(|name| passes(&lossless(Drill::builtin(name)).seed(1)));
+    picket::builtin::names().for_each(|name| passes(&lossless(built_in_drill(name)).seed(1)));
 }
 
 #[test]
@@ -211,14 +211,15 @@ fn a_transaction_cannot_write_after_demoting_its_master() {
 
 #[test]
 fn a_replica_does_not_vouch_for_a_command_that_failed_on_it() {
-    let master = master(QUORUM);
+    let master = master("durability quorum\nquorum-timeout 60000");
     let replicas = [(); 2].map(|()| replica_of(&master, "durability quorum\ndatabases 4"));
     assert_eq!(master.ask("SET key first"), "OK");
-    master.ask("CONFIG SET quorum-timeout 500");
     let mut writer = master.client().unwrap();
     writer.exchange("SELECT 9\r\n", "+OK\r\n");
-    assert!(!writer.call("SET key second").is_ok_and(|reply| reply == "OK"));
+    writer.send("SET key second").unwrap();
     replicas.iter().for_each(|replica| eventually_eq(|| replica.field("quorum_recovering"), "1"));
+    master.ask("CONFIG SET quorum-timeout 500");
+    assert!(!writer.receive().is_ok_and(|reply| reply == "OK"));
 }
 
 #[test]

@@ -76,6 +76,8 @@ fn a_chain_follows_a_promotion_without_a_full_sync() {
     let bottom = replica_of(&middle, "");
     top.ask("SET a 1");
     converge(&top, &[&middle, &bottom]);
+    // A replica can have loaded its snapshot before its master counts it as online.
+    assert_eq!(top.ask("WAIT 1 0"), 1);
     assert_eq!(top.ask("FAILOVER"), "OK");
     eventually_eq(|| middle.field("role"), "master");
     middle.ask("SET b 2");
@@ -87,6 +89,7 @@ fn a_chain_follows_a_promotion_without_a_full_sync() {
 fn a_replica_refuses_writes_and_hides_expired_keys_until_its_master_deletes_them() {
     let master = master("");
     let replica = replica_of(&master, "");
+    converge(&master, &[&replica]);
     master.ask("DEBUG SET-ACTIVE-EXPIRE 0");
     master.ask("SET k v PX 1");
     converge(&master, &[&replica]);

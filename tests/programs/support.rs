@@ -8,6 +8,7 @@ pub mod vendor;
 use std::fmt::Debug;
 use std::time::Duration;
 
+use picket::Drill;
 use picket_drill::client::Request;
 use picket_drill::launch::{GroupBuilder, NodeBuilder};
 pub use picket_drill::wait::{self, PATIENCE};
@@ -16,9 +17,9 @@ pub use picket_drill::{
 };
 pub use vendor::Vendor::{self, Picket, Redis70, Redis80, Valkey81};
 
-/// `down-after` for a peer's sentinels. They ping once a second, and with a period no longer than
-/// that they now and then take a new master for dead and fail over a second time.
-pub const PEER_DOWN_AFTER: Duration = Duration::from_secs(3);
+/// A `down-after` that a live master does not reach. A busy machine can stall it for a second or
+/// two, and a peer's sentinels ping only once a second.
+pub const SAFE_DOWN_AFTER: Duration = Duration::from_secs(3);
 
 /// A Picket server, to be configured and started.
 pub fn server() -> NodeBuilder {
@@ -32,8 +33,20 @@ pub fn sentinel() -> NodeBuilder {
 
 /// A master, two replicas and three sentinels, to be configured and started.
 pub fn group(servers: Vendor, sentinels: Vendor) -> GroupBuilder {
-    let group = Group::builder(&servers.server(), &sentinels.sentinel());
-    if sentinels == Picket { group } else { group.down_after(PEER_DOWN_AFTER) }
+    Group::builder(&servers.server(), &sentinels.sentinel()).down_after(SAFE_DOWN_AFTER)
+}
+
+/// A built-in drill. In those that would fail by an unplanned failover, a stall does not cause one.
+pub fn built_in_drill(name: &str) -> Result<Drill, picket::Error> {
+    let drill = Drill::builtin(name)?;
+    let is_calm = ["minority-cut-off", "rolling-restart", "switchover"].contains(&name);
+    Ok(if is_calm { with_safe_down_after(drill) } else { drill })
+}
+
+/// Gives a drill's sentinels [`SAFE_DOWN_AFTER`].
+pub fn with_safe_down_after(drill: Drill) -> Drill {
+    let millis = SAFE_DOWN_AFTER.as_millis();
+    drill.sentinel_config(format!("sentinel down-after-milliseconds mymaster {millis}"))
 }
 
 /// Waits until `condition` holds. `what` completes "waited in vain for ...".
@@ -67,6 +80,35 @@ pub fn await_successor(group: &Group, old: usize) -> usize {
         other => Err(format!("{other:?}")),
     };
     wait::until_ok("a new master", PATIENCE, switched).unwrap()
+}
+
+/// Sends `SENTINEL FAILOVER` with these options until `sentinel` names another master.
+#[track_caller]
+pub fn order_failover(sentinel: &Node, options: &str) {
+    let master = || sentinel.client().unwrap().master_addr("mymaster").unwrap();
+    let old = master();
+    order_failover_until(sentinel, options, || master() != old);
+}
+
+/// Sends `SENTINEL FAILOVER` until one has had its effect, and never after that.
+///
+/// An order is refused while the last failover repoints replicas, or if a report is late. One that
+/// was accepted is given up if a server stalls under the pause.
+#[track_caller]
+pub fn order_failover_until(sentinel: &Node, options: &str, mut is_done: impl FnMut() -> bool) {
+    let mut last_reply = Reply::Nil;
+    let attempt = || {
+        // This is read first, so that no failover can end unseen between the two.
+        let record = sentinel.ask("SENTINEL MASTER mymaster");
+        if is_done() {
+            return Ok(());
+        }
+        if !record.field("flags").unwrap().contains("failover_in_progress") {
+            last_reply = sentinel.ask(format!("SENTINEL FAILOVER mymaster {options}"));
+        }
+        Err(format!("the last order got {last_reply}"))
+    };
+    wait::until_ok("a failover", PATIENCE, attempt).unwrap();
 }
 
 /// The commands that tests read a server with.

@@ -11,7 +11,7 @@ use crate::support::*;
 #[test]
 fn a_group_comes_up_shows_its_failover_and_stops_on_ctrl_c() {
     let shell = Shell::default();
-    let mut up = shell.start(["up", "--port", "0", "--name", "shop"]);
+    let mut up = shell.start(["up", "--port", "0", "--name", "shop", "--down-after", "3s"]);
     assert_eq!(up.wait_for("shop is up, with "), "quorum durability");
     let url = up.wait_for("redis+sentinel://");
     let sentinels = url.strip_suffix("/shop").unwrap().split(',').map(|addr| addr.parse().unwrap());

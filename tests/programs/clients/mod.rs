@@ -105,7 +105,7 @@ fn crash_and_switch(group: &mut Group, confirmed: impl Fn() -> Vec<usize>) -> &N
     group.servers[first].start().unwrap();
 
     let second = group.wait_settled().unwrap();
-    assert_eq!(group.sentinels[0].ask(["SENTINEL", "FAILOVER", group.name()]), "OK");
+    order_failover(&group.sentinels[0], "");
     let third = await_successor(group, second);
     await_progress("after the switchover");
     &group.servers[third]

@@ -6,6 +6,7 @@ use std::net::{SocketAddr, TcpStream};
 use picket_drill::launch::NodeKind;
 
 use super::*;
+use crate::sentinel::{start, steady_group};
 
 /// Runs a tool to a successful end, and returns its output and then its errors.
 #[track_caller]
@@ -24,7 +25,7 @@ fn run(tool: impl AsRef<Path>, node: &Node, args: &str, input: &str) -> String {
 #[test]
 #[ignore = "needs peers"]
 fn redis_cli_works_with_both_programs() {
-    let group = group(Picket, Picket).replicas(1).sentinels(1).start().unwrap();
+    let group = start(steady_group(Picket).replicas(1).sentinels(1));
     let (master, sentinel) = (&group.servers[0], &group.sentinels[0]);
     let dir = Workdir::new().unwrap();
     let (port, rdb) =
@@ -57,7 +58,7 @@ fn redis_cli_works_with_both_programs() {
 #[test]
 #[ignore = "needs peers"]
 fn redis_benchmark_works_with_both_programs() {
-    let group = group(Picket, Picket).replicas(0).sentinels(1).start().unwrap();
+    let group = start(steady_group(Picket).replicas(0).sentinels(1));
     let (master, sentinel) = (&group.servers[0], &group.sentinels[0]);
     // The launcher's first PING may have been answered with LOADING.
     master.ask("CONFIG RESETSTAT");
@@ -109,7 +110,7 @@ fn assert_series(metrics: &str, expected: &[&str]) {
 #[test]
 #[ignore = "needs clients"]
 fn the_exporter_scrapes_both_programs() {
-    let group = group(Picket, Picket).start().unwrap();
+    let group = start(steady_group(Picket));
     let master = &group.servers[0];
     for request in ["RPUSH jobs a b", "SET session x EX 1000", "XADD events * a b", "INCR jobs"] {
         master.ask(request);

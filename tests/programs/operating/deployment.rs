@@ -44,7 +44,8 @@ fn the_archive_runs_a_drill_elsewhere_and_the_debian_package_has_sound_units() {
         &shell,
         r#""$ROOT/packaging/build" --from "$BUILT" --out out --deb; tar xf out/*.tar.gz; dpkg-deb -x out/*.deb root"#,
     );
-    let drill = "picket drill master-crash --server picket-server --sentinel redis-sentinel";
+    let drill = "picket drill master-crash --server picket-server --sentinel redis-sentinel \
+        --expect max_outage=60s";
     let printed =
         sh(&shell, &format!(r#"cd picket-*/; PATH="$PWD/bin:$PWD/compat:$PATH"; cd ..; {drill}"#));
     assert!(printed.contains("Picket") && !printed.contains("Redis"), "{printed}");

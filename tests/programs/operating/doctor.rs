@@ -37,7 +37,7 @@ fn a_replica_that_is_not_announced_can_still_win() {
     let hidden = server().replica_of(master.addr()).config("replica-announced no").start().unwrap();
     let monitor = format!("sentinel monitor mymaster 127.0.0.1 {} 1", master.port());
     let sentinel = sentinel().config(monitor).start().unwrap();
-    let state = || picket_json(&sentinel, "status")["groups"][0]["replicas"][0]["state"].take();
+    let state = || picket_json(&sentinel, "status")["groups"][0]["replicas"][0]["state"].clone();
     eventually_eq(state, "linked");
     eventually("it to be hidden", || sentinel.ask("SENTINEL REPLICAS mymaster").items().is_empty());
     let successor =

@@ -22,7 +22,7 @@ fn it_leads_to_the_master_and_drops_clients_at_a_switch() {
 
     // A frozen master closes nothing, so only the sentinel can.
     group.servers[0].stop().unwrap();
-    assert_eq!(group.sentinels[0].ask("SENTINEL FAILOVER mymaster FORCE"), "OK");
+    order_failover(&group.sentinels[0], "FORCE");
     assert_eq!(client.receive_until_closed().unwrap(), b"");
     let mut client = Client::connect(port.addr()).unwrap();
     assert_eq!(client.ask("GET big"), value);

@@ -31,7 +31,7 @@ fn the_checks_follow_the_roles() {
     }
     assert_has(&get(&http[1], "/metrics").1, "\npicket_master_link_up 1\n");
 
-    picket(&group.sentinels[0], 0, "switchover");
+    switch_over(&group.sentinels[0], "");
     eventually_eq(|| http.each_ref().map(checks), [REPLICA, MASTER]);
     assert_eq!(group.servers[1].ask("CONFIG SET min-replicas-to-write 2"), "OK");
     assert_has(&get(&http[1], "/master").1, "min-replicas-to-write");

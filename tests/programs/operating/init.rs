@@ -52,18 +52,21 @@ fn runs_on(hosts: [&str; 3], vendor: Vendor, flags: &str) {
     });
     let _sentinels = spawn(vendor.sentinel(), "sentinel.conf", &[]);
 
-    let run = |command: &str| {
+    let picket = |args: &str| {
         let script =
-            format!(". picket-config/picket.env && {} {command}", env!("CARGO_BIN_EXE_picket"));
-        let output =
-            Command::new("sh").args(["-c", &script]).current_dir(shell.path("")).output().unwrap();
+            format!(". picket-config/picket.env && {} {args}", env!("CARGO_BIN_EXE_picket"));
+        let mut command = Command::new("sh");
+        command.args(["-c", &script]).current_dir(shell.path(""));
+        command
+    };
+    let doctor = || {
+        let output = picket("doctor --strict --sample 200ms").output().unwrap();
         let printed = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
         if output.status.success() { Ok(printed) } else { Err(printed) }
     };
-    wait::until_ok("a clean bill of health", PATIENCE, || run("doctor --strict --sample 200ms"))
-        .unwrap();
+    wait::until_ok("a clean bill of health", PATIENCE, doctor).unwrap();
     assert_eq!(master().unwrap().ask("SET a 1"), "OK");
-    let switched = run("switchover --timeout 30").unwrap();
+    let switched = until_switched(&mut picket("switchover --timeout 30"));
     let is_master = |host| switched.contains(&format!("The master is now {host}:"));
     assert!(is_master(hosts[1]) || is_master(hosts[2]), "{switched}");
 }

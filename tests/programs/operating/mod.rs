@@ -44,6 +44,29 @@ fn picket_json(sentinel: &Node, command: &str) -> Value {
     value
 }
 
+/// Runs a switchover to its end, and returns what it printed.
+#[track_caller]
+fn switch_over(sentinel: &Node, flags: &str) -> String {
+    let (shell, args) = (Shell::default(), aimed(sentinel, &format!("switchover{flags}")));
+    until_switched(shell.command().args(args))
+}
+
+/// Runs a `picket switchover`, and again if the sentinel turned it down because a server was slow.
+#[track_caller]
+fn until_switched(command: &mut std::process::Command) -> String {
+    let attempt = || {
+        let output = command.output().unwrap();
+        let printed = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        if output.status.success() {
+            return Ok(printed);
+        }
+        let causes = ["did not answer", "did not catch up"];
+        assert!(causes.iter().any(|cause| printed.contains(cause)), "{printed}");
+        Err(printed)
+    };
+    wait::until_ok("a switchover", PATIENCE, attempt).unwrap()
+}
+
 fn address(node: &Node) -> String {
     node.addr().to_string()
 }

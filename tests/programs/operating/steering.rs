@@ -41,7 +41,7 @@ fn status_shows_roles_lag_voters_and_disagreement() {
 
 #[test]
 fn a_master_that_was_replaced_while_status_waited_for_it_is_not_shown_as_up() {
-    let mut group = start(steady_group(Picket).sentinels(1).down_after(Duration::from_secs(1)));
+    let mut group = start(steady_group(Picket).sentinels(1).down_after(SAFE_DOWN_AFTER));
     let shell = Shell::default();
     group.servers[0].stop().unwrap();
     let status = shell.start(aimed(&group.sentinels[0], "status --json"));
@@ -92,7 +92,8 @@ fn a_switchover_follows_its_plan_and_loses_nothing() {
     assert_eq!(group.wait_settled().unwrap(), 0);
 
     assert_eq!(group.servers[0].ask("SET kept 1"), "OK");
-    let done = picket_json(sentinel, &format!("switchover --to {target}"));
+    let done = switch_over(sentinel, &format!(" --to {target} --json"));
+    let done: Value = serde_json::from_str(&done).unwrap();
     assert_eq!(
         [&done["plan"]["lossless"], &done["result"]["master"]],
         [&json!(true), &json!(target)],
@@ -109,7 +110,10 @@ fn a_switchover_that_is_given_up_says_why() {
     // A paused replica answers INFO, and applies nothing.
     assert_eq!(group.servers[1].ask("CLIENT PAUSE 600000 WRITE"), "OK");
     assert_eq!(group.servers[0].ask("SET unsent 1"), "OK");
-    assert_has(&picket(&group.sentinels[0], 1, "switchover"), "did not catch up");
+    // If the replica is slow to report, the order is refused for that instead.
+    eventually("the reason", || {
+        picket(&group.sentinels[0], 1, "switchover").contains("did not catch up")
+    });
     assert_eq!(group.servers[0].ask("SET still-master 1"), "OK");
     group.servers[1].kill();
     await_down(&group.sentinels, 1);
@@ -162,18 +166,14 @@ fn under_a_pause_a_master_can_restart_and_an_operator_can_switch() {
     eventually("the pause to hold", || group.sentinels[0].log().contains("has paused"));
     group.servers[0].start().unwrap();
     assert_eq!(group.wait_settled().unwrap(), 0);
-    assert_has(&picket(&group.sentinels[0], 0, "switchover"), "The master is now");
+    assert_has(&switch_over(&group.sentinels[0], ""), "The master is now");
     successor_of(&group, 0);
 }
 
 #[test]
 fn forget_drops_the_dead_everywhere_and_only_the_dead() {
-    let mut group = start(
-        steady_group(Picket)
-            .down_after(DOWN_AFTER)
-            .sentinels(4)
-            .sentinel_config("sentinel paused mymaster yes"),
-    );
+    let mut group =
+        start(steady_group(Picket).sentinels(4).sentinel_config("sentinel paused mymaster yes"));
     let (replica, id) = (address(&group.servers[2]), group.sentinels[3].ask("SENTINEL MYID"));
     let short_id = &id.as_str().unwrap()[..8];
     assert_has(
@@ -188,6 +188,11 @@ fn forget_drops_the_dead_everywhere_and_only_the_dead() {
 
     group.servers[2].kill();
     group.sentinels[3].kill();
+    for sentinel in &group.sentinels[..3] {
+        let millis = DOWN_AFTER.as_millis();
+        let shorten = format!("SENTINEL SET mymaster down-after-milliseconds {millis}");
+        assert_eq!(sentinel.ask(shorten), "OK");
+    }
     await_down(&group.sentinels[..3], 2);
     diagnosis_with(
         &group.sentinels[0],

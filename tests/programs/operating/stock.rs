@@ -69,10 +69,7 @@ fn a_pause_holds_against_a_stock_minority_and_a_switchover_uses_picket() {
     let mut group = start(group(Redis80, Redis80).sentinel_programs(programs));
     let target = address(&group.servers[2]);
     assert_has(&picket(&group.sentinels[0], 0, "pause"), "sentinel cannot pause");
-    assert_has(
-        &picket(&group.sentinels[0], 0, &format!("switchover --to {target}")),
-        "nothing is lost",
-    );
+    assert_has(&switch_over(&group.sentinels[0], &format!(" --to {target}")), "nothing is lost");
     assert_eq!(successor_of(&group, 0), 2);
 
     group.servers[2].kill();

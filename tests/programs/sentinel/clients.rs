@@ -36,12 +36,16 @@ fn connections_can_be_named_listed_muted_paused_and_killed() {
 fn directives_shape_who_connects_and_for_how_long() {
     let config = "unixsocket sentinel.sock\ntimeout 1\nrename-command SHUTDOWN \"\"\nrename-command ROLE WHO";
     let sentinel = sentinel().config(config).start().unwrap();
-    let (mut unix, mut replies) =
-        (UnixStream::connect(sentinel.dir().join("sentinel.sock")).unwrap(), String::new());
-    unix.set_read_timeout(Some(PATIENCE)).unwrap();
-    unix.write_all(b"SHUTDOWN\r\nWHO\r\n").unwrap();
-    // It is the idle timeout that ends this.
-    unix.read_to_string(&mut replies).unwrap();
+    // It is the idle timeout that ends this, and if we are slow it does so before the requests.
+    let talk = || {
+        let mut unix = UnixStream::connect(sentinel.dir().join("sentinel.sock"))?;
+        unix.set_read_timeout(Some(PATIENCE))?;
+        unix.write_all(b"SHUTDOWN\r\nWHO\r\n")?;
+        let mut first = [0];
+        unix.read_exact(&mut first)?;
+        std::io::read_to_string(first.chain(unix))
+    };
+    let replies = wait::until_ok("replies", PATIENCE, talk).unwrap();
     assert_eq!(
         replies,
         "-ERR unknown command 'SHUTDOWN', with args beginning with: \r\n*2\r\n$8\r\nsentinel\r\n*0\r\n"

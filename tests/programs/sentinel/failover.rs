@@ -125,12 +125,12 @@ fn bad_data_is_refused_with_a_reason_for_each_replica_unless_it_is_a_cache() {
     group.servers[0].start().unwrap();
     let former = "it is a former master that missed its successor's writes";
     eventually("the former master's reason", || refusal(&group).contains(former));
-    let explanation = group.sentinels[0].ask("SENTINEL EXPLAIN mymaster");
-    assert_eq!(explanation.field("reason"), Some("no replica can be promoted"));
-    assert_eq!(
-        explanation.get("replicas").unwrap().field(&group.servers[0].addr().to_string()),
-        Some(former)
-    );
+    let explanation = || {
+        let reply = group.sentinels[0].ask("SENTINEL EXPLAIN mymaster");
+        let verdict = reply.get("replicas").unwrap().get(&group.servers[0].addr().to_string());
+        [reply.get("reason"), verdict].map(|text| text.unwrap().clone())
+    };
+    eventually_eq(explanation, ["no replica can be promoted", former]);
 
     // A restart makes the sentinel no more trusting.
     group.sentinels[0].restart().unwrap();

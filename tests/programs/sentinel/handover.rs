@@ -38,12 +38,6 @@ impl Drop for StopOnDrop<'_> {
     }
 }
 
-#[track_caller]
-fn order(sentinel: &Node, options: &str) {
-    // The last failover may still be repointing replicas, or a busy machine may have delayed a report.
-    eventually_eq(|| sentinel.ask(format!("SENTINEL FAILOVER mymaster {options}")), "OK");
-}
-
 fn hands_over_under_load(servers: Vendor) {
     let group = start(handover_group(servers));
     let full_syncs =
@@ -62,7 +56,7 @@ fn hands_over_under_load(servers: Vendor) {
         let mut master = 0;
         for (sentinel, target) in group.sentinels.iter().zip([2, 1, 0]) {
             keep_writing();
-            order(sentinel, &format!("TO 127.0.0.1 {}", group.servers[target].port()));
+            order_failover(sentinel, &format!("TO 127.0.0.1 {}", group.servers[target].port()));
             master = successor_of(&group, master);
             assert_eq!(master, target);
         }
@@ -90,9 +84,8 @@ fn works_under_a_pause(servers: Vendor) {
     // An attempt that fails lifts the pause, which would otherwise outlast the test.
     assert_eq!(master.ask("CLIENT PAUSE 600000 WRITE"), "OK");
     assert_eq!(sentinel.ask("SENTINEL SET mymaster rename-command SLAVEOF NONSENSE"), "OK");
-    order(sentinel, "");
+    order_failover_until(sentinel, "", || sentinel.log().contains("did not become a master"));
     assert_eq!(master.ask("SET key before"), "OK");
-    eventually("the abort", || sentinel.log().contains("did not become a master"));
 
     assert_eq!(sentinel.ask("SENTINEL SET mymaster rename-command SLAVEOF SLAVEOF"), "OK");
     assert_eq!(master.ask("CLIENT PAUSE 600000 WRITE"), "OK");
@@ -101,7 +94,7 @@ fn works_under_a_pause(servers: Vendor) {
     eventually("a write and a hello to be held", || {
         master.info().unwrap().int("blocked_clients") >= Some(2)
     });
-    order(sentinel, "");
+    order_failover(sentinel, "");
     assert_eq!(group.servers[successor_of(&group, 0)].ask("GET key"), "before");
     assert!(held.receive().map_or(true, |reply| reply.as_error().is_some()));
 }
@@ -130,7 +123,7 @@ fn it_is_forced_when_the_master_is_dead_or_the_operator_says_so() {
     assert_error(&group.sentinels[0].ask("SENTINEL FAILOVER mymaster NOW"), "syntax error");
 
     group.servers[0].stop().unwrap();
-    order(&group.sentinels[0], "FORCE");
+    order_failover(&group.sentinels[0], "FORCE");
     assert_eq!(successor_of(&group, 0), 1);
     group.servers[0].resume().unwrap();
     assert_eq!(group.wait_settled().unwrap(), 1);
@@ -139,7 +132,7 @@ fn it_is_forced_when_the_master_is_dead_or_the_operator_says_so() {
     group.sentinels[0].kill();
     group.sentinels[2].kill();
     group.servers[1].kill();
-    order(&group.sentinels[1], "");
+    order_failover(&group.sentinels[1], "");
     assert_eq!(successor_of(&group, 1), 0);
 }
 

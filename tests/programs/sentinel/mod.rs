@@ -32,11 +32,12 @@ pub(crate) fn watching(master: &Port) -> NodeBuilder {
     sentinel().config(format!("sentinel monitor mymaster 127.0.0.1 {} 2", master.number()))
 }
 
-/// Keeps a busy machine from putting a sentinel in TILT, or at least for long.
+/// Keeps a busy machine from putting a sentinel in TILT, and ends one that began during the start.
 pub(crate) fn start(group: GroupBuilder) -> Group {
     let group = group.start().unwrap();
     for sentinel in &group.sentinels {
-        assert_eq!(sentinel.ask("SENTINEL DEBUG tilt-period 500"), "OK");
+        assert_eq!(sentinel.ask("SENTINEL DEBUG tilt-trigger 600000 tilt-period 1"), "OK");
+        eventually_eq(|| sentinel.field("sentinel_tilt"), "0");
     }
     group
 }

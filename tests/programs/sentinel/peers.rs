@@ -22,7 +22,7 @@ fn elects(stock: Vendor, leader: usize) {
         let quorum = if index == leader { 3 } else { 5 };
         let set = format!(
             "SENTINEL SET mymaster quorum {quorum} down-after-milliseconds {}",
-            DOWN_AFTER.as_millis()
+            SAFE_DOWN_AFTER.as_millis()
         );
         assert_eq!(sentinel.ask(set), "OK");
     }
@@ -72,7 +72,7 @@ fn sentinels_are_replaced_one_at_a_time_and_back_with_their_own_files() {
         }
     };
     replace_all(&mut group, Picket);
-    eventually_eq(|| group.sentinels[0].ask("SENTINEL FAILOVER mymaster"), "OK");
+    order_failover(&group.sentinels[0], "");
     successor_of(&group, 0);
     replace_all(&mut group, Redis80);
     replace_all(&mut group, Picket);

@@ -178,7 +178,7 @@ fn fails_over_with_tls_and_least_privilege(servers: Vendor, other_sentinel: Vend
     };
 
     for (target, follower) in [(&ports[1], &master), (&ports[0], &replica)] {
-        eventually_eq(|| ours.ask("SENTINEL FAILOVER mymaster"), "OK");
+        order_failover(&ours, "");
         both_name(target);
         eventually_eq(|| follower.field("master_link_status"), "up");
     }
