@@ -15,7 +15,7 @@ use rand::RngExt;
 use siphasher::sip::SipHasher13;
 use triomphe::Arc;
 
-use self::segment::{MAX_LEN, Segment};
+use self::segment::{MAX_LEN, Segment, is_due_for_review};
 use crate::{Random, UnixMillis, unshared};
 
 /// Beyond this depth segments grow instead of splitting, which bounds the directory at 64 MiB.
@@ -210,7 +210,8 @@ impl<T: Keyed> Table<T> {
         let (lower_start, upper_start) = (KeyHash(this.start & !bit), KeyHash(this.start | bit));
         let [lower, upper] = [lower_start, upper_start].map(|start| self.segment_of(start));
         let (a, b) = (&self.segments[lower], &self.segments[upper]);
-        if a.depth != b.depth || a.len() + b.len() > MAX_LEN / 2 {
+        let len = a.len() + b.len();
+        if a.depth != b.depth || len > MAX_LEN / 2 || !is_due_for_review(len) || !a.can_absorb(b) {
             return false;
         }
         let removed = Arc::unwrap_or_clone(self.segments.swap_remove(upper));

@@ -12,6 +12,16 @@ const MAX_SLOTS: usize = if cfg!(test) { 1024 } else { 4096 };
 /// A segment that holds this many items splits instead of growing.
 pub(super) const MAX_LEN: usize = max_len(MAX_SLOTS);
 
+/// Items that are spread evenly seldom sit further than this from their homes.
+const MAX_DISPLACEMENT: usize = 64;
+/// How many slots a probe compares at once.
+const PROBE: usize = 8;
+
+/// Whether it is time to ask if `len` items could do with fewer slots. The answer costs a pass over them.
+pub(super) fn is_due_for_review(len: usize) -> bool {
+    len <= MAX_DISPLACEMENT || len.is_multiple_of(MAX_DISPLACEMENT)
+}
+
 const fn max_len(slots: usize) -> usize {
     slots - slots / 8
 }
@@ -21,6 +31,26 @@ const fn max_len(slots: usize) -> usize {
 /// Sizes step as the allocator's do, four to a doubling, which keeps every segment 70 to 88% full.
 fn slots_for(len: usize) -> usize {
     crate::listpack::size_class((len + len / 7 + 1).max(4))
+}
+
+/// The last few slots are nobody's home, so that a run seldom reaches the end.
+#[inline]
+fn home(hash: KeyHash, depth: u32, slots: u32) -> usize {
+    let homes = slots - slots / 64 - 1;
+    ((u64::from(hash.0 << depth) * u64::from(homes)) >> 32) as usize
+}
+
+/// Whether `hashes` would all sit near their homes in a new segment with this depth and room.
+///
+/// They would not in the middle of a removal in hash order, as by expiry or `SCAN`: the survivors
+/// would form one long run, and each later removal would move all of it.
+fn would_spread<'a>(hashes: impl Iterator<Item = &'a KeyHash>, depth: u32, room: usize) -> bool {
+    let (slots, mut next) = (slots_for(room) as u32, 0);
+    hashes.filter(|&&hash| hash != VACANT).all(|&hash| {
+        let home = home(hash, depth, slots);
+        next = home.max(next) + 1;
+        next - home <= MAX_DISPLACEMENT
+    })
 }
 
 /// The items whose hashes start with the same `depth` bits.
@@ -69,31 +99,42 @@ impl<T: Keyed> Segment<T> {
         size_of::<Self>() + self.items.capacity() * (size_of::<Option<T>>() + size_of::<KeyHash>())
     }
 
-    /// The last few slots are nobody's home, so that a run seldom reaches the end.
     #[inline]
     fn home(&self, hash: KeyHash) -> usize {
-        let homes = self.slots - self.slots / 64 - 1;
-        ((u64::from(hash.0 << self.depth) * u64::from(homes)) >> 32) as usize
+        home(hash, self.depth, self.slots)
     }
 
     /// The first slot that holds `hash` or could be given to it.
+    ///
+    /// From its home on, the lower hashes come before all others, so counting them finds it.
     #[inline]
     fn seek(&self, hash: KeyHash) -> usize {
         let home = self.home(hash);
-        home + self.hashes[home..].iter().take_while(|&&other| other < hash).count()
+        let run = &self.hashes[home..];
+        let lower = |near: &[KeyHash; PROBE]| near.iter().filter(|&&other| other < hash).count();
+        match run.first_chunk().map(lower) {
+            Some(count @ ..PROBE) => home + count,
+            _ => home + gallop(run, hash),
+        }
     }
 
     #[inline]
     pub(super) fn find(&self, hash: KeyHash, key: &[u8]) -> Option<usize> {
-        (self.seek(hash)..self.hashes.len())
-            .take_while(|&index| self.hashes[index] == hash)
-            .find(|&index| self.items[index].as_ref().is_some_and(|item| item.key() == key))
+        let mut index = self.seek(hash);
+        while self.hashes.get(index) == Some(&hash) {
+            if self.items[index].as_ref().is_some_and(|item| item.key() == key) {
+                return Some(index);
+            }
+            index += 1;
+        }
+        None
     }
 
     #[inline]
     pub(super) fn prefetch_slots(&self, hash: KeyHash) {
         let home = self.home(hash);
         prefetch(self.hashes.as_ptr().wrapping_add(home));
+        prefetch(self.hashes.as_ptr().wrapping_add(home + PROBE - 1));
         prefetch(self.items.as_ptr().wrapping_add(home));
         prefetch(self.items.as_ptr().wrapping_add(home + 4));
     }
@@ -138,8 +179,13 @@ impl<T: Keyed> Segment<T> {
             self.hashes.swap(next - 1, next);
             self.items.swap(next - 1, next);
         }
-        if self.len < self.slots / 4 && self.slots > 16 {
-            self.resize(self.len() * 3 / 2);
+        let room = self.len() * 3 / 2;
+        if self.len < self.slots / 4
+            && self.slots > 16
+            && is_due_for_review(self.len())
+            && would_spread(self.hashes.iter(), self.depth, room)
+        {
+            self.resize(room);
         }
         Some(item)
     }
@@ -155,6 +201,12 @@ impl<T: Keyed> Segment<T> {
         self.fill_in_order(items.by_ref().take(lower_len));
         upper.fill_in_order(items);
         upper
+    }
+
+    /// Whether the two halves of a split would share a segment without crowding.
+    pub(super) fn can_absorb(&self, upper: &Self) -> bool {
+        let hashes = self.hashes.iter().chain(&upper.hashes);
+        would_spread(hashes, self.depth - 1, self.len() + upper.len())
     }
 
     /// Undoes a split.
@@ -201,4 +253,22 @@ impl<T: Keyed> Segment<T> {
         self.hashes.resize(self.hashes.len() + extra, VACANT);
         self.items.resize_with(self.hashes.len(), || None);
     }
+
+    /// How far the item furthest from its home is.
+    #[cfg(test)]
+    pub(super) fn displacement(&self) -> usize {
+        let taken = self.hashes.iter().enumerate().filter(|(_, hash)| **hash != VACANT);
+        taken.map(|(index, &hash)| index - self.home(hash)).max().unwrap_or(0)
+    }
+}
+
+/// How many of `run` are lower than `hash`. Copying from another table makes runs long, since the
+/// items then arrive in hash order.
+#[inline(never)]
+fn gallop(run: &[KeyHash], hash: KeyHash) -> usize {
+    let mut end = 2 * PROBE;
+    while run.get(end).is_some_and(|&other| other < hash) {
+        end *= 2;
+    }
+    run[..end.min(run.len())].partition_point(|&other| other < hash)
 }

@@ -80,6 +80,31 @@ fn items_that_arrive_and_leave_in_hash_order_are_kept_and_freed() {
 }
 
 #[test]
+fn removal_in_hash_order_never_crowds_the_survivors() {
+    let displacement =
+        |table: &Table<Entry>| table.segments.iter().map(|s| s.displacement()).max().unwrap();
+    let (mut table, mut in_order) = (table_of(0..5000), Vec::new());
+    table.scan(Cursor::START, usize::MAX, |entry| in_order.push(number(entry)));
+    for some in in_order.chunks(50) {
+        some.iter().for_each(|n| _ = table.remove(&n.to_le_bytes()));
+        assert!(displacement(&table) < 64, "{} with {} left", displacement(&table), table.len());
+    }
+}
+
+#[test]
+fn a_table_that_has_lost_most_of_its_items_gives_their_slots_back() {
+    let mut in_order = Vec::new();
+    table_of(0..20_000).scan(Cursor::START, usize::MAX, |entry| in_order.push(number(entry)));
+    for order in [in_order, (0..20_000).collect()] {
+        let mut table = table_of(0..20_000);
+        let full = table.memory_usage(|_| 0);
+        order.iter().filter(|&n| n % 20 != 0).for_each(|n| _ = table.remove(&n.to_le_bytes()));
+        let left: usize = table.segments.iter().map(|segment| segment.memory_usage()).sum();
+        assert!(left < full / 4, "{left} bytes of {full}");
+    }
+}
+
+#[test]
 fn items_of_one_hash_are_told_apart_and_scanned_together() {
     let mut table = Table::new(HashKey::default());
     for n in 0..100_u32 {
