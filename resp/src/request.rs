@@ -242,9 +242,9 @@ impl Requests {
             return;
         }
         if self.buffer.is_unique() && self.buffer.capacity() <= 2 * LARGEST_KEPT.max(rest.len()) {
-            let buffer = Arc::make_mut(&mut self.buffer);
             // A read that filled the buffer suggests a pipeline, which deserves larger reads.
-            let wanted = if buffer.len() == buffer.capacity() { buffer.len() * 2 } else { 0 };
+            let wanted = if self.is_full() { self.capacity() * 2 } else { 0 };
+            let buffer = Arc::make_mut(&mut self.buffer);
             buffer.drain(..used);
             buffer.reserve_exact(wanted.min(LARGEST_KEPT).saturating_sub(buffer.len()));
         } else {

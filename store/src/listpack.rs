@@ -5,7 +5,7 @@
 
 use picket_resp::number::parse_i64;
 
-use crate::Text;
+use crate::{End, Text};
 
 /// Ours is the element count and the size of the gap. The RDB form has the total size and a count.
 const HEADER: usize = 6;
@@ -85,6 +85,13 @@ impl<'a> Element<'a> {
     fn write(self, out: &mut [u8]) -> &mut [u8] {
         let (head, head_len, body) = self.parts();
         let len = head_len + body.len();
+        if head_len == 1 {
+            // A short string or a small number, which is worth no loop.
+            let (written, rest) = out.split_at_mut(len + 1);
+            (written[0], written[len]) = (head[0], len as u8);
+            written[1..len].copy_from_slice(body);
+            return rest;
+        }
         out[..head_len].copy_from_slice(&head[..head_len]);
         out[head_len..len].copy_from_slice(body);
         let (trailer, rest) = out[len..].split_at_mut(trailer_len(len));
@@ -163,6 +170,13 @@ impl Default for Listpack {
 
 impl Listpack {
     pub(crate) const START: Position = Position(0);
+
+    /// An empty listpack that can grow to the [`size`](Self::size) of `size` where it is.
+    pub(crate) fn with_room(size: usize) -> Self {
+        let mut bytes = Vec::with_capacity(size_class(size.max(HEADER)));
+        bytes.resize(HEADER, 0);
+        Self(bytes)
+    }
 
     /// The number of elements, and the size of the gap.
     #[inline]
@@ -304,6 +318,23 @@ impl Listpack {
             self.0.truncate(new_size);
             self.set_header(len, gap);
         }
+    }
+
+    /// Adds an element at one end.
+    #[inline]
+    pub(crate) fn push_at(&mut self, end: End, element: Element<'_>) {
+        let ((len, gap), size, used) = (self.header(), element.size(), self.0.len());
+        let (at, gap) = match end {
+            End::Front if size <= gap => (HEADER + gap - size, gap - size),
+            End::Back if size <= self.0.capacity() - used => {
+                self.0.resize(used + size, 0);
+                (used, gap)
+            }
+            End::Front => return self.splice(Self::START, 0, &[element]),
+            End::Back => return self.push(&[element]),
+        };
+        element.write(&mut self.0[at..]);
+        self.set_header(len + 1, gap);
     }
 
     pub(crate) fn push(&mut self, elements: &[Element<'_>]) {

@@ -19,10 +19,12 @@ pub trait Typed: Default + Into<Value> {
     fn of(value: &Value) -> Option<&Self>;
     /// The value, if it is of this type.
     fn of_mut(value: &mut Value) -> Option<&mut Self>;
+    /// Whether this is a collection with nothing left, whose key must go.
+    fn is_spent(&self) -> bool;
 }
 
 macro_rules! value_types {
-    ($($variant:ident($inner:ty) = $name:literal,)*) => {
+    ($($variant:ident($inner:ty) = $name:literal, spent if $is_spent:expr;)*) => {
         /// A value that is not held inline.
         #[derive(Clone, Debug)]
         #[expect(missing_docs, reason = "self-explanatory")]
@@ -44,6 +46,10 @@ macro_rules! value_types {
             /// The type.
             pub fn kind(&self) -> Kind {
                 match self { $(Self::$variant(_) => Kind::$variant,)* }
+            }
+
+            pub(crate) fn is_spent(&self) -> bool {
+                match self { $(Self::$variant(inner) => inner.is_spent(),)* }
             }
 
             pub(crate) fn encoding(&self) -> &'static str {
@@ -78,31 +84,36 @@ macro_rules! value_types {
             fn of_mut(value: &mut Value) -> Option<&mut Self> {
                 if let Value::$variant(inner) = value { Some(inner) } else { None }
             }
+
+            #[inline]
+            fn is_spent(&self) -> bool {
+                $is_spent(self)
+            }
         })*
     };
 }
 
 value_types! {
-    String(LongString) = "string",
-    List(List) = "list",
-    Set(Set) = "set",
-    Hash(Hash) = "hash",
-    SortedSet(SortedSet) = "zset",
-    Stream(Stream) = "stream",
+    String(LongString) = "string", spent if never;
+    List(List) = "list", spent if List::is_empty;
+    Set(Set) = "set", spent if Set::is_empty;
+    Hash(Hash) = "hash", spent if Hash::is_empty;
+    SortedSet(SortedSet) = "zset", spent if SortedSet::is_empty;
+    Stream(Stream) = "stream", spent if never;
+}
+
+fn never<T>(_: &T) -> bool {
+    false
+}
+
+impl Kind {
+    /// Whether a value can have a [`deadline`](Value::deadline), which an edit may then change.
+    pub(crate) const fn has_deadlines(self) -> bool {
+        matches!(self, Self::Hash)
+    }
 }
 
 impl Value {
-    /// Whether this is a collection with nothing left, whose key must go.
-    pub(crate) fn is_spent(&self) -> bool {
-        match self {
-            Self::String(_) | Self::Stream(_) => false,
-            Self::List(list) => list.is_empty(),
-            Self::Set(set) => set.is_empty(),
-            Self::Hash(hash) => hash.is_empty(),
-            Self::SortedSet(set) => set.is_empty(),
-        }
-    }
-
     /// See [`crate::table::Table::prefetch_slot`].
     #[inline]
     pub(crate) fn prefetch_slot(&self, member: &[u8]) -> Option<KeyHash> {

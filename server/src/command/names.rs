@@ -21,6 +21,13 @@ struct Named {
     command: &'static Command,
 }
 
+impl Named {
+    #[inline(never)]
+    fn matches_whole(&self, name: &[u8]) -> bool {
+        name.eq_ignore_ascii_case(&self.name)
+    }
+}
+
 /// The names under which a server offers its commands.
 pub(crate) struct Names(Box<[Vec<Named>; BUCKETS]>);
 
@@ -89,7 +96,7 @@ impl Names {
         let is_it = |known: &&Named| {
             ends_of(name) | known.letters == known.ends
                 && name.len() == known.name.len()
-                && (name.len() <= 8 || name.eq_ignore_ascii_case(&known.name))
+                && (name.len() <= 8 || known.matches_whole(name))
         };
         self.0[bucket_of(name)].iter().find(is_it).map(|known| known.command)
     }

@@ -46,6 +46,16 @@ pub(crate) enum Flag {
     Dangerous,
     /// Runs a script, whose own flags then count too.
     RunsScript,
+    /// Runs a transaction's queue, whose flags then count too.
+    RunsQueue,
+    /// Fails while the disk does, so that whatever watches the server sees that it takes no writes.
+    HealthCheck,
+    /// Counts as a use of its keys, even under `CLIENT NO-TOUCH`.
+    Touches,
+    /// Is answered with pushes, which `CLIENT REPLY` never silences.
+    Pushes,
+    /// Opts the next command in to or out of tracking.
+    OptsCache,
 }
 
 /// A set of [`Flag`]s.

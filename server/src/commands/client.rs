@@ -37,7 +37,7 @@ pub(super) const FAMILY: Family = Family {
             .doc("<ON | OFF>", "Exempts the connection from maxmemory-clients."),
         server("tracking", -3, caching::tracking).is(OWN)
             .doc("<ON | OFF> [REDIRECT client-id] [PREFIX prefix [PREFIX prefix ...]] [BCAST] [OPTIN] [OPTOUT] [NOLOOP]", "Has the server say when keys that the client may have cached change."),
-        server("caching", 3, caching::caching).is(OWN)
+        server("caching", 3, caching::caching).is(OWN).is(&[OptsCache])
             .doc("<YES | NO>", "Says whether the next command's keys are tracked."),
         server("getredir", 2, caching::getredir).is(OWN)
             .doc("", "Returns the id of the connection that gets the invalidations."),

@@ -19,7 +19,7 @@ pub(super) const FAMILY: Family = Family {
             .doc("[protover [AUTH username password] [SETNAME clientname]]", "Chooses the protocol, and describes the server."),
         server("auth", -2, auth).is(OPENING)
             .doc("[username] password", "Logs in."),
-        server("ping", -1, ping).is(&[Fast, Subscribed])
+        server("ping", -1, ping).is(&[Fast, Subscribed, HealthCheck])
             .doc("[message]", "Answers PONG, or the message."),
         server("echo", 2, echo).is(&[Loading, Stale, Fast])
             .doc("message", "Returns the message."),

@@ -20,7 +20,7 @@ pub(super) const FAMILY: Family = Family {
             .doc("key [key ...]", "The same as DEL: large values are always freed in the background."),
         data("exists", -2, exists).is(&[ReadOnly, Fast]).keys(&[keys::from(1, Access::Inspect)])
             .doc("key [key ...]", "Counts the keys that exist."),
-        data("touch", -2, touch).is(&[ReadOnly, Fast]).keys(&[keys::from(1, Access::Inspect)])
+        data("touch", -2, touch).is(&[ReadOnly, Fast, Touches]).keys(&[keys::from(1, Access::Inspect)])
             .doc("key [key ...]", "Marks keys as used, and counts those that exist."),
         data("type", 2, kind).is(&[ReadOnly, Fast]).keys(&[keys::at(1, Access::Inspect)])
             .doc("key", "Returns a key's type."),

@@ -79,12 +79,12 @@ fn pop_command(end: End) -> &'static [u8] {
 }
 
 fn push(call: &mut Call<'_>, args: Args<'_>, end: End, creates: bool) -> Outcome {
-    let mut list = call.db.edit_or_create::<List>(args[1])?;
-    if creates || !list.is_new() {
-        args[2..].iter().for_each(|element| list.push(end, element, call.tuning));
-        list.changed_by(args.len() - 2, push_event(end));
-    }
+    let mut edit = call.db.edit_or_create::<List>(args[1])?;
+    let elements = if creates || !edit.is_new() { &args[2..] } else { &[] };
+    let list = &mut *edit;
+    elements.iter().for_each(|element| list.push(end, element, call.tuning));
     call.reply.int(list.len());
+    edit.changed_by(elements.len(), push_event(end));
     Ok(())
 }
 

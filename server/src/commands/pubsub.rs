@@ -7,7 +7,7 @@ use crate::client::Peer;
 use crate::command::Flag;
 use crate::command::prelude::*;
 
-const SUBSCRIPTION: &[Flag] = &[PubSub, NoScript, Loading, Stale, Subscribed];
+const SUBSCRIPTION: &[Flag] = &[PubSub, NoScript, Loading, Stale, Subscribed, Pushes];
 const PUBLICATION: &[Flag] = &[PubSub, Loading, Stale, Fast, MayReplicate];
 const QUERY: &[Flag] = &[PubSub, Loading, Stale];
 

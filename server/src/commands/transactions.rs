@@ -13,7 +13,7 @@ pub(super) const FAMILY: Family = Family {
     commands: &[
         server("multi", 1, multi).is(&[NoScript, Loading, Stale, Fast, AllowBusy, Immediate])
             .doc("", "Starts a transaction."),
-        server("exec", 1, exec).is(&[NoScript, Loading, Stale, SkipSlowlog, Immediate])
+        server("exec", 1, exec).is(&[NoScript, Loading, Stale, SkipSlowlog, Immediate, RunsQueue])
             .doc("", "Runs the queued commands as one."),
         server("discard", 1, discard).is(&[NoScript, Loading, Stale, Fast, AllowBusy, Immediate])
             .doc("", "Drops the queued commands."),

@@ -93,7 +93,8 @@ impl Engine {
             true => self.script_flags(command, args),
             false => command.flags,
         };
-        let transaction = self.clients[id].transaction.as_ref().filter(|_| command.name == "exec");
+        let transaction =
+            self.clients[id].transaction.as_ref().filter(|_| command.has(Flag::RunsQueue));
         Demands { of_any: flags, of_all: flags }.and(transaction.and_then(|queued| queued.demands))
     }
 
@@ -135,8 +136,7 @@ impl Engine {
         let client = &self.clients[id];
         if of_any.has(Flag::Write) {
             self.check_writable()?;
-        } else if self.persistence.has_trouble() && command.name == "ping" {
-            // So that whatever watches the server sees that it cannot take writes.
+        } else if self.persistence.has_trouble() && command.has(Flag::HealthCheck) {
             self.check_disk()?;
         }
         if client.is_subscriber && !client.outbox.is_resp3() && !command.has(Flag::Subscribed) {
@@ -215,7 +215,7 @@ impl Engine {
         if let Some(command) = command {
             self.stats.commands[command.id].rejected += 1;
         }
-        if command.is_some_and(|command| command.name == "exec") {
+        if command.is_some_and(|command| command.has(Flag::RunsQueue)) {
             self.end_transaction(id);
             let cause = error.text().strip_prefix("ERR ").unwrap_or(error.text());
             error = Error::coded(format!("EXECABORT Transaction discarded because of: {cause}"));

@@ -110,6 +110,13 @@ impl Engine {
     /// inside of a transaction or script.
     #[inline]
     pub(crate) fn serve_blocked(&mut self) {
+        if !self.blocked.ready.is_empty() {
+            self.serve_ready_keys();
+        }
+    }
+
+    #[inline(never)]
+    fn serve_ready_keys(&mut self) {
         while let Some((db, key)) = self.blocked.ready.pop_front() {
             // The command that changed the key may have taken long enough for it to expire.
             self.clock.advance();
@@ -117,7 +124,6 @@ impl Engine {
         }
     }
 
-    #[inline(never)]
     fn serve_queue(&mut self, db: DbIndex, key: &[u8]) {
         let mut next = Ticket::default();
         if let Some(queue) = self.blocked.queue(db, key) {

@@ -11,6 +11,16 @@ const MAX_LAG_NANOS: u64 = 100_000;
 #[derive(Clone, Copy)]
 pub(crate) struct Ticks(u64);
 
+/// How long something took. Every command has one, and a `Duration` would cost it two conversions.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+pub(crate) struct Nanos(pub(crate) u64);
+
+impl From<Nanos> for Duration {
+    fn from(Nanos(nanos): Nanos) -> Self {
+        Self::from_nanos(nanos)
+    }
+}
+
 /// The processor's counter times each command, which costs a third of asking the system. The
 /// monotonic clock is read once per batch, and the wall clock once per millisecond.
 pub(crate) struct Clock {
@@ -66,13 +76,13 @@ impl Clock {
 
     /// Reads the counter, and returns the time since an earlier reading.
     #[inline]
-    pub(crate) fn split(&mut self, Ticks(earlier): Ticks) -> Duration {
+    pub(crate) fn split(&mut self, Ticks(earlier): Ticks) -> Nanos {
         let now = self.counter.raw();
         self.ticks = Ticks(now);
         if self.counter.delta_as_nanos(self.ticks_at_instant.0, now) > MAX_LAG_NANOS {
             self.lap();
         }
-        self.counter.delta(earlier, now)
+        Nanos(self.counter.delta_as_nanos(earlier, now))
     }
 
     /// Lets `now` catch up with the last reading.

@@ -65,10 +65,7 @@ impl Engine {
             }
         }
         let elapsed = self.clock.split(started);
-        if !self.observers.monitors.is_empty()
-            && nesting != Nesting::Retry
-            && !command.has(Flag::SkipMonitor)
-        {
+        if nesting != Nesting::Retry && !command.has(Flag::SkipMonitor) {
             self.feed_monitors(id, command, args, nesting);
         }
         if !is_blocked {
@@ -80,7 +77,7 @@ impl Engine {
                 self.stats.commands[command.id].record(elapsed);
             }
             if self.may_be_slow(elapsed) && self.clients[id].peer != Peer::Log {
-                self.note_duration(id, command, args, elapsed);
+                self.note_duration(id, command, args, elapsed.into());
             }
         }
         is_blocked
@@ -132,7 +129,7 @@ impl Engine {
             _ if is_write => Expired::Remove,
             _ => self.reader_view().expired,
         };
-        let touch = !client.no_touch || command.name == "touch";
+        let touch = !client.no_touch || command.has(Flag::Touches);
         View { now: self.clock.now, expired, touch, count: !is_write }
     }
 

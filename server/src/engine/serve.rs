@@ -8,7 +8,7 @@ use picket_store::PREFETCH_GROUP;
 use super::admit::Verdict;
 use super::{Engine, Nesting};
 use crate::client::{ClientId, Closing, Peer, Replies};
-use crate::command::{Args, Error};
+use crate::command::{Args, Error, Flag};
 use crate::net::Buffers;
 
 /// A turn ends early once it has produced this much, so that the replies can start flowing.
@@ -68,7 +68,7 @@ impl Engine {
             self.count_client_memory(id, buffers.unsent());
         }
         self.pass_gate(id, buffers, stamped_from, offset);
-        self.stats.busy_time += self.clock.split(entered);
+        self.stats.busy_time += self.clock.split(entered).into();
         let (limits, client) = (self.limits_for(id), &self.clients[id]);
         self.stats.count_traffic(
             client.peer,
@@ -173,12 +173,11 @@ impl Engine {
             let client = &mut self.clients[id];
             if let Some(tracker) = client.tracker.as_mut().filter(|_| client.transaction.is_none())
             {
-                tracker.has_opted &= client.last_command.is_some_and(|last| last.name == "caching");
+                tracker.has_opted &=
+                    client.last_command.is_some_and(|last| last.has(Flag::OptsCache));
             }
             if client.replies != Replies::On || client.peer != Peer::Normal {
-                // Subscriptions are confirmed by pushes, which are never silenced.
-                let is_push =
-                    client.last_command.is_some_and(|last| last.name.ends_with("subscribe"));
+                let is_push = client.last_command.is_some_and(|last| last.has(Flag::Pushes));
                 if !is_push || client.peer != Peer::Normal {
                     reply.rewind(mark);
                 }

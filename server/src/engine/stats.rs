@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 
+use super::Nanos;
 use crate::client::Peer;
 use crate::command::{self, Command};
 use crate::memory;
@@ -26,11 +27,9 @@ pub(crate) struct CommandStats {
 
 impl CommandStats {
     #[inline]
-    pub(super) fn record(&mut self, elapsed: Duration) {
+    pub(super) fn record(&mut self, elapsed: Nanos) {
         let new = || Histogram::new_with_bounds(1, 1_000_000_000, 2).expect("the bounds are valid");
-        self.durations
-            .get_or_insert_with(|| new().into())
-            .saturating_record(elapsed.as_nanos() as u64);
+        self.durations.get_or_insert_with(|| new().into()).saturating_record(elapsed.0);
     }
 }
 
@@ -78,10 +77,10 @@ impl Stats {
 
     /// Counts a command that has its reply. One that blocks is counted when its wait ends.
     #[inline]
-    pub(super) fn count_command(&mut self, command: &Command, elapsed: Duration, has_failed: bool) {
+    pub(super) fn count_command(&mut self, command: &Command, elapsed: Nanos, has_failed: bool) {
         let stats = &mut self.commands[command.id];
         stats.calls += 1;
-        stats.nanos += elapsed.as_nanos() as u64;
+        stats.nanos += elapsed.0;
         stats.failed += u64::from(has_failed);
         self.totals.commands += 1;
     }

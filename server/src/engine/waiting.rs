@@ -1,11 +1,11 @@
 //! Clients that wait: each for one reason, with at most one deadline, which its own connection keeps.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use picket_resp::Reply;
 
 use super::blocking::KeyWait;
-use super::{Engine, Requirement};
+use super::{Engine, Nanos, Requirement};
 use crate::client::ClientId;
 use crate::command::Error;
 
@@ -81,7 +81,7 @@ impl Engine {
     pub(crate) fn time_out(&mut self, id: ClientId) {
         match self.stop_waiting(id) {
             Some(Reason::Keys(wait)) => {
-                self.stats.count_command(wait.command, Duration::ZERO, false);
+                self.stats.count_command(wait.command, Nanos(0), false);
                 self.reply_later(id, |_, reply| reply.null_array());
             }
             Some(Reason::Gate(requirement)) => {
@@ -94,7 +94,7 @@ impl Engine {
     /// Ends a wait with an error.
     pub(crate) fn interrupt(&mut self, id: ClientId, error: &Error) {
         if let Some(Reason::Keys(wait)) = self.stop_waiting(id) {
-            self.stats.count_command(wait.command, Duration::ZERO, true);
+            self.stats.count_command(wait.command, Nanos(0), true);
         }
         self.reply_later(id, |engine, reply| engine.write_error(error, reply));
     }

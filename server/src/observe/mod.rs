@@ -11,7 +11,7 @@ pub(crate) use self::latency::{Spike, Spikes};
 pub(crate) use self::slow_log::SlowLog;
 use crate::client::ClientId;
 use crate::command::{Args, Command, Flag};
-use crate::engine::Engine;
+use crate::engine::{Engine, Nanos};
 
 #[derive(Default)]
 pub(crate) struct Observers {
@@ -23,8 +23,8 @@ pub(crate) struct Observers {
 impl Engine {
     /// A quick test that spares nearly every command the exact one. A spike takes a millisecond.
     #[inline]
-    pub(crate) fn may_be_slow(&self, elapsed: Duration) -> bool {
-        elapsed >= Duration::from_millis(1) || self.config.slowlog_threshold < 1000
+    pub(crate) fn may_be_slow(&self, elapsed: Nanos) -> bool {
+        elapsed >= Nanos(1_000_000) || self.config.slowlog_threshold < 1000
     }
 
     /// Records a command that has finished, if it took long enough.

@@ -9,7 +9,7 @@ use crate::command::{Args, Command, Flag};
 use crate::engine::{Engine, Nesting};
 
 impl Engine {
-    #[cold]
+    #[inline]
     pub(crate) fn feed_monitors(
         &mut self,
         id: ClientId,
@@ -17,19 +17,26 @@ impl Engine {
         args: Args<'_>,
         nesting: Nesting,
     ) {
-        if !command.has(Flag::Admin) && self.clients[id].peer != Peer::Log {
-            let line = self.monitor_line(id, &redacted(command, args), nesting);
-            for monitor in self.observers.monitors.clone() {
-                let client = &mut self.clients[monitor];
-                client.outbox.status(&line);
-                client.has_seen_data = true;
-                client.wake();
-                self.check_output(monitor, self.clients[monitor].unsent());
-            }
+        if !self.observers.monitors.is_empty()
+            && !command.has(Flag::Admin)
+            && self.clients[id].peer != Peer::Log
+        {
+            self.show_monitors(id, command, args, nesting);
         }
     }
 
     #[cold]
+    fn show_monitors(&mut self, id: ClientId, command: &Command, args: Args<'_>, nesting: Nesting) {
+        let line = self.monitor_line(id, &redacted(command, args), nesting);
+        for monitor in self.observers.monitors.clone() {
+            let client = &mut self.clients[monitor];
+            client.outbox.status(&line);
+            client.has_seen_data = true;
+            client.wake();
+            self.check_output(monitor, self.clients[monitor].unsent());
+        }
+    }
+
     fn monitor_line(&self, id: ClientId, args: Args<'_>, nesting: Nesting) -> String {
         let (client, now) = (&self.clients[id], self.clock.wall());
         let origin = match &client.socket.remote {

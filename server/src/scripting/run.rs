@@ -114,9 +114,7 @@ impl Session<'_> {
         let Self { engine, id, command, nesting, reply } = self;
         let (id, command, source) = (*id, *command, Source::of(command));
         // Monitors see the script before its commands.
-        if !engine.observers.monitors.is_empty() {
-            engine.feed_monitors(id, command, args, *nesting);
-        }
+        engine.feed_monitors(id, command, args, *nesting);
         let start = reply.mark();
         let ending = if source == Source::FunctionName {
             engine.with_libraries(id, |engine, libraries| {

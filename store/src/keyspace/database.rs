@@ -45,16 +45,29 @@ pub(super) struct Database {
     pub(super) mark: bool,
     pub(super) walk: Option<Walk>,
     pub(super) sweep: Cursor,
+    /// Where the last edited collection was. Queues and logs are edited many times in a row.
+    pub(super) last_edited: Option<Slot>,
 }
 
 impl Database {
     pub(super) fn new(hash_key: HashKey) -> Self {
         let (table, census) = (Table::new(hash_key), Census::default());
-        Self { table, census, mark: false, walk: None, sweep: Cursor::START }
+        Self { table, census, mark: false, walk: None, sweep: Cursor::START, last_edited: None }
     }
 
     pub(super) fn census(&self) -> Census {
         Census { keys: self.table.len(), ..self.census }
+    }
+
+    /// The hash of a key, and its slot if it is present.
+    #[inline(never)]
+    pub(super) fn locate(&mut self, key: &[u8]) -> (KeyHash, Option<Slot>) {
+        let guess = self.last_edited.take();
+        if let Some(hash) = guess.and_then(|slot| self.table.recognise(slot, key)) {
+            return (hash, guess);
+        }
+        let hash = self.table.hash(key);
+        (hash, self.table.find(hash, key))
     }
 
     #[inline]

@@ -84,7 +84,7 @@ impl Db<'_> {
     }
 
     /// Opens a key, present or not, to read or change it.
-    #[inline]
+    #[inline(always)]
     pub fn key<'k>(&'k mut self, name: &'k [u8]) -> Key<'k> {
         Key::open(self.keyspace.db(self.index, self.view), name)
     }
@@ -133,7 +133,7 @@ impl Db<'_> {
     }
 
     /// The value at a key, for changing, which starts empty if the key is missing.
-    #[inline]
+    #[inline(always)]
     pub fn edit_or_create<'k, T: Typed>(
         &'k mut self,
         name: &'k [u8],
@@ -143,11 +143,11 @@ impl Db<'_> {
 
     /// Makes `value` the result at a key, as the `STORE` commands do: an empty one deletes the key.
     pub fn store<T: Typed>(&mut self, name: &[u8], value: T, event: Event) {
-        let (mut key, value) = (self.key(name), value.into());
+        let mut key = self.key(name);
         if value.is_spent() {
             key.remove(Event::DEL);
         } else {
-            key.put(Entry::with_value(name, value, None), event);
+            key.put(Entry::with_value(name, value.into(), None), event);
         }
     }
 

@@ -1,12 +1,14 @@
 //! The door: every change of a key is made here.
+//!
+//! What builds a [`Key`] or an [`Edit`] is always inlined: moving one costs more than building it.
 
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
 use super::database::Database;
-use super::{Cause, Db, Event, Expired, Removal};
+use super::{Cause, Db, Event, Expired, Removal, View};
 use crate::table::{KeyHash, Keyed, Slot};
-use crate::{Entry, Hash, Kind, LongString, Typed, UnixMillis, Usage, Value, WrongType};
+use crate::{Entry, Hash, Kind, LongString, Typed, UnixMillis, Usage, WrongType};
 
 /// A key that was looked up, present or not. Each change names the event that it causes.
 pub struct Key<'a> {
@@ -17,32 +19,45 @@ pub struct Key<'a> {
 }
 
 impl<'a> Key<'a> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn open(db: Db<'a>, name: &'a [u8]) -> Self {
-        let table = &db.keyspace.database(db.index).table;
-        let hash = table.hash(name);
-        let mut key = Self { slot: table.find(hash, name), db, name, hash };
-        let view = key.db.view;
-        if key.entry().is_some_and(|entry| view.is_past(Some(entry.deadline()))) {
-            key.expire();
-        }
-        let keyspace = &mut *key.db.keyspace;
-        if let Some(slot) = key.slot {
-            keyspace.stats.hits += u64::from(view.count);
-            if view.touch {
-                let entry = keyspace.databases[key.db.index.0 as usize].table.at_mut(slot);
-                let usage = entry.usage();
-                entry.set_usage(usage.touched(
-                    keyspace.usage_policy,
-                    view.now,
-                    &mut keyspace.random,
-                ));
-            }
-        } else if view.count {
-            keyspace.stats.misses += 1;
-            key.record(Event::MISS);
+        let (hash, slot) = db.keyspace.database_mut(db.index).locate(name);
+        let mut key = Self { db, name, hash, slot };
+        if !key.count_use(|view, entry| !view.is_past(Some(entry.deadline()))) {
+            key.count_miss_unless_partly_alive();
         }
         key
+    }
+
+    /// Counts a hit, if the key is present and `is_usable`.
+    #[inline(always)]
+    fn count_use(&mut self, is_usable: impl FnOnce(View, &Entry) -> bool) -> bool {
+        let (keyspace, view) = (&mut *self.db.keyspace, self.db.view);
+        let table = &mut keyspace.databases[self.db.index.0 as usize].table;
+        let entry = self.slot.map(|slot| table.at_mut(slot));
+        let Some(entry) = entry.filter(|entry| is_usable(view, entry)) else { return false };
+        keyspace.stats.hits += u64::from(view.count);
+        if view.touch {
+            let usage =
+                entry.usage().touched(keyspace.usage_policy, view.now, &mut keyspace.random);
+            // A write would stall the reads of the header that follow.
+            if usage != entry.usage() {
+                entry.set_usage(usage);
+            }
+        }
+        true
+    }
+
+    /// For a key that is missing or has expired. A hash may outlive its expired fields.
+    #[inline(never)]
+    fn count_miss_unless_partly_alive(&mut self) {
+        if self.exists() {
+            self.expire();
+        }
+        if !self.count_use(|_, _| true) && self.db.view.count {
+            self.db.keyspace.stats.misses += 1;
+            self.record(Event::MISS);
+        }
     }
 
     #[cold]
@@ -76,15 +91,15 @@ impl<'a> Key<'a> {
             cause: Cause::FieldsExpired(fields),
         });
         self.record(Event::FIELDS_EXPIRED);
-        self.remove_if_spent();
+        if self.entry().and_then(Entry::value).and_then(Hash::of).is_some_and(Hash::is_spent) {
+            self.remove_spent();
+        }
     }
 
-    #[inline]
-    fn remove_if_spent(&mut self) {
-        if self.entry().and_then(Entry::value).is_some_and(Value::is_spent) {
-            self.unlink();
-            self.record(Event::DEL);
-        }
+    #[inline(never)]
+    fn remove_spent(&mut self) {
+        self.unlink();
+        self.record(Event::DEL);
     }
 
     /// Removes the key by the keyspace's own rules, which is no command's write.
@@ -192,7 +207,7 @@ impl<'a> Key<'a> {
     }
 
     /// The value, for changing in place. It starts empty if the key is missing.
-    #[inline]
+    #[inline(always)]
     pub fn edit<T: Typed>(mut self) -> Result<Edit<'a, T>, WrongType> {
         if self.entry().is_some_and(|entry| entry.kind() != T::KIND) {
             return Err(WrongType);
@@ -200,15 +215,22 @@ impl<'a> Key<'a> {
         let is_new = self.slot.is_none();
         let slot = match self.slot {
             Some(slot) => slot,
-            None => {
-                self.link(Entry::with_value(self.name, T::default().into(), None), self.new_usage())
-            }
+            None => self.link_empty::<T>(),
         };
-        self.before_change(slot);
+        self.preserve(slot);
+        self.database().last_edited = Some(slot);
+        if T::KIND.has_deadlines() {
+            self.database().check_out(slot);
+        }
         if T::KIND == Kind::String {
             move_out_of_line(self.database().table.at_mut(slot));
         }
         Ok(Edit { key: self, slot, is_new, kind: PhantomData })
+    }
+
+    #[inline(never)]
+    fn link_empty<T: Typed>(&mut self) -> Slot {
+        self.link(Entry::with_value(self.name, T::default().into(), None), self.new_usage())
     }
 
     #[inline]
@@ -223,11 +245,15 @@ impl<'a> Key<'a> {
 
     /// Lets a running snapshot save the entry as it is.
     #[inline]
-    fn before_change(&mut self, slot: Slot) {
+    fn preserve(&mut self, slot: Slot) {
         let keyspace = &mut *self.db.keyspace;
-        let database = &mut keyspace.databases[self.db.index.0 as usize];
-        keyspace.snapshot.preserve(database, slot);
-        database.check_out(slot);
+        keyspace.snapshot.preserve(&mut keyspace.databases[self.db.index.0 as usize], slot);
+    }
+
+    #[inline]
+    fn before_change(&mut self, slot: Slot) {
+        self.preserve(slot);
+        self.database().check_out(slot);
     }
 
     #[inline]
@@ -320,15 +346,16 @@ impl<T: Typed> Edit<'_, T> {
 impl<T: Typed> Deref for Edit<'_, T> {
     type Target = T;
 
-    #[inline]
+    #[inline(always)]
     fn deref(&self) -> &T {
-        let value = self.key.entry().and_then(Entry::value);
+        let db = &self.key.db;
+        let value = db.keyspace.database(db.index).table.at(self.slot).value();
         value.and_then(T::of).expect("the type was checked when the edit began")
     }
 }
 
 impl<T: Typed> DerefMut for Edit<'_, T> {
-    #[inline]
+    #[inline(always)]
     fn deref_mut(&mut self) -> &mut T {
         let value = self.key.database().table.at_mut(self.slot).value_mut();
         value.and_then(T::of_mut).expect("the type was checked when the edit began")
@@ -336,13 +363,15 @@ impl<T: Typed> DerefMut for Edit<'_, T> {
 }
 
 impl<T: Typed> Drop for Edit<'_, T> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        self.key.database().check_in(self.slot);
+        if T::KIND.has_deadlines() {
+            self.key.database().check_in(self.slot);
+        }
         if self.is_new {
             self.key.unlink();
-        } else {
-            self.key.remove_if_spent();
+        } else if T::is_spent(self) {
+            self.key.remove_spent();
         }
     }
 }

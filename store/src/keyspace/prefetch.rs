@@ -16,6 +16,11 @@ pub struct Wanted<'a> {
 }
 
 impl Keyspace {
+    /// Whether a database has so few keys that only their members are worth loading ahead.
+    pub fn stays_cached(&self, index: DbIndex) -> bool {
+        self.database(index).table.stays_cached()
+    }
+
     /// Starts loading the first [`PREFETCH_GROUP`] of `wanted`. Each pass asks for what the next reads.
     pub fn prefetch<'a>(&self, index: DbIndex, wanted: impl Iterator<Item = Wanted<'a>>) {
         let table = &self.database(index).table;

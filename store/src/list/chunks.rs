@@ -11,6 +11,9 @@ use crate::listpack::{Element, Listpack};
 use crate::rdb::lzf;
 use crate::{Tuning, unshared};
 
+/// From this many chunks on, a new one at an end gets all its room at once, instead of growing.
+const LONG: usize = 8;
+
 /// Never empty.
 #[derive(Clone, Debug)]
 struct Chunk {
@@ -34,6 +37,11 @@ impl Chunk {
             Body::Plain(packed) => packed.size(),
             Body::Compressed { raw_size, .. } => *raw_size,
         }
+    }
+
+    #[inline]
+    fn has_room_for(&self, element: Element<'_>, tuning: &Tuning) -> bool {
+        Capacity::of(tuning).holds(self.len + 1, self.size() + element.size())
     }
 
     fn read(&self) -> Cow<'_, Listpack> {
@@ -135,12 +143,24 @@ impl Chunks {
     }
 
     #[inline]
+    pub(super) fn push(&mut self, end: End, element: Element<'_>, tuning: &Tuning) {
+        let last = if end == End::Front { self.chunks.front_mut() } else { self.chunks.back_mut() };
+        match last {
+            Some(chunk) if chunk.has_room_for(element, tuning) => {
+                chunk.edit(|packed| packed.push_at(end, element));
+                self.len += 1;
+            }
+            _ => self.insert(end.index(self.len), element, tuning),
+        }
+    }
+
+    #[inline(never)]
     pub(super) fn insert(&mut self, index: usize, element: Element<'_>, tuning: &Tuning) {
         let (place, first) = self.locate(index);
-        let (capacity, offset) = (Capacity::of(tuning), index - first);
+        let offset = index - first;
         self.len += 1;
         match self.chunks.get_mut(place) {
-            Some(chunk) if capacity.holds(chunk.len + 1, chunk.size() + element.size()) => {
+            Some(chunk) if chunk.has_room_for(element, tuning) => {
                 chunk.edit(|packed| packed.splice(packed.seek(offset), 0, &[element]));
                 self.settle(place, tuning);
             }
@@ -156,6 +176,7 @@ impl Chunks {
         element: Element<'_>,
         tuning: &Tuning,
     ) {
+        let neighbour = self.chunks.get(place).map_or(0, Chunk::size);
         if offset > 0 {
             if offset < self.chunks[place].len {
                 let tail = self.chunks[place].edit(|packed| packed.split_off(packed.seek(offset)));
@@ -163,7 +184,9 @@ impl Chunks {
             }
             place += 1;
         }
-        let mut packed = Listpack::default();
+        let is_growing = self.chunks.len() >= LONG && (place == 0 || place == self.chunks.len());
+        let room = if is_growing { neighbour.min(Capacity::of(tuning).size) } else { 0 };
+        let mut packed = Listpack::with_room(room);
         packed.push(&[element]);
         self.chunks.insert(place, Chunk::new(packed));
         self.tidy(place.saturating_sub(1)..place + 2, tuning);

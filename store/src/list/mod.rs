@@ -28,6 +28,11 @@ impl End {
             Self::Back => len.saturating_sub(count)..len,
         }
     }
+
+    /// Where an element goes that is added at this end of `len` others.
+    fn index(self, len: usize) -> usize {
+        self.nearest(0, len).start
+    }
 }
 
 /// How much one listpack of a list may hold.
@@ -83,7 +88,10 @@ impl List {
     /// Adds an element at one end.
     #[inline]
     pub fn push(&mut self, end: End, text: &[u8], tuning: &Tuning) {
-        self.insert(if end == End::Front { 0 } else { self.len() }, text, tuning);
+        match &mut self.0 {
+            Encoding::Chunks(chunks) => chunks.push(end, Element::of(text), tuning),
+            Encoding::Packed(_) => self.insert(end.index(self.len()), text, tuning),
+        }
     }
 
     /// Adds an element before `index`, which may be the length.

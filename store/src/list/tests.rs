@@ -23,10 +23,9 @@ fn only_inner_chunks_are_compressed_and_a_short_list_is_packed_again() {
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(100))]
 
-
     #[test]
     fn it_matches_a_plain_vector(
-        steps in prop::collection::vec((0..9, any::<prop::sample::Index>(), 0..9_usize, prop::sample::select(&[1, 1, 5, 40, 40, 9000]), any::<bool>()), 0..50),
+        steps in prop::collection::vec((0..11, any::<prop::sample::Index>(), 0..9_usize, prop::sample::select(&[1, 1, 5, 40, 40, 9000]), any::<bool>()), 0..50),
     ) {
         let (mut list, mut model, tuning) = (List::default(), Vec::<Vec<u8>>::new(), Tuning::tiny());
         for (action, index, count, text, is_back) in steps {
@@ -52,6 +51,12 @@ proptest! {
                     let mut expected = model[range.clone()].to_vec();
                     expected = if is_back { expected.into_iter().rev().collect() } else { expected };
                     prop_assert!(elements(&list, range, end) == expected);
+                }
+                4..7 => {
+                    for _ in 0..count {
+                        list.push(end, &text, &tuning);
+                        model.insert(end.index(model.len()), text.clone());
+                    }
                 }
                 _ => {
                     list.insert(index, &text, &tuning);

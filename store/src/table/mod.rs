@@ -120,6 +120,12 @@ impl<T: Keyed> Table<T> {
         Some(Slot { segment: segment as u32, index: index as u32 })
     }
 
+    /// The hash of `key` if it is at `slot`, which may be from before any change.
+    #[inline]
+    pub(crate) fn recognise(&self, slot: Slot, key: &[u8]) -> Option<KeyHash> {
+        self.segments.get(slot.segment as usize)?.recognise(slot.index as usize, key)
+    }
+
     #[inline]
     pub(crate) fn slot(&self, key: &[u8]) -> Option<Slot> {
         self.find(self.hash(key), key)
@@ -337,10 +343,16 @@ impl<T: Keyed> Table<T> {
         })
     }
 
-    /// Starts loading the slots where a key would be, unless the table is small enough to stay cached.
+    /// Whether it is so small that loading ahead gains nothing.
+    #[inline]
+    pub(crate) fn stays_cached(&self) -> bool {
+        self.len <= 4096
+    }
+
+    /// Starts loading the slots where a key would be, if that is of use.
     #[inline]
     pub(crate) fn prefetch_slot(&self, key: &[u8]) -> Option<KeyHash> {
-        let hash = (self.len > 4096).then(|| self.hash(key))?;
+        let hash = (!self.stays_cached()).then(|| self.hash(key))?;
         self.segments[self.segment_of(hash)].prefetch_slots(hash);
         Some(hash)
     }

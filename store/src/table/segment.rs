@@ -131,6 +131,11 @@ impl<T: Keyed> Segment<T> {
     }
 
     #[inline]
+    pub(super) fn recognise(&self, index: usize, key: &[u8]) -> Option<KeyHash> {
+        (self.items.get(index)?.as_ref()?.key() == key).then(|| self.hashes[index])
+    }
+
+    #[inline]
     pub(super) fn prefetch_slots(&self, hash: KeyHash) {
         let home = self.home(hash);
         prefetch(self.hashes.as_ptr().wrapping_add(home));
