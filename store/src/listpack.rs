@@ -384,7 +384,8 @@ impl Listpack {
         while !rest.is_empty() {
             let (element, size) = Element::read(rest)?;
             let (encoded, after) = rest.split_at_checked(size)?;
-            if last_size(encoded) != size {
+            // Without a byte that ends it, a trailer would be read on into the element before.
+            if last_size(encoded) != size || encoded.iter().all(|byte| byte & 0x80 != 0) {
                 return None;
             }
             match element {
@@ -478,6 +479,19 @@ pub(crate) mod tests {
         let mut listpack = Listpack::default();
         listpack.push(&[Element::of(b"a"), Element::of(b"-2"), Element::of(b"7")]);
         assert_eq!(listpack.to_rdb(), b"\x0f\0\0\0\x03\0\x81a\x02\xdf\xfe\x02\x07\x01\xff");
+    }
+
+    #[test]
+    fn no_short_element_that_loads_misleads_a_walk_from_the_back() {
+        let pairs = (0..=u16::MAX).map(|pair| pair.to_be_bytes().to_vec());
+        let triples = pairs.clone().map(|pair| [&[0x81], &pair[..]].concat());
+        for last in pairs.chain(triples) {
+            let size = 10 + last.len() as u8;
+            let bytes = [&[size, 0, 0, 0, 2, 0], &b"\x81a\x02"[..], &last, &[RDB_END]].concat();
+            if let Some(loaded) = Listpack::from_rdb(&bytes) {
+                assert_eq!(loaded.iter().next_back(), loaded.iter().nth(1), "{last:x?}");
+            }
+        }
     }
 
     proptest! {
