@@ -2,11 +2,10 @@
 //!
 //! Each line of a transcript is `request => reply`. A request may start with a client's name, as in
 //! `b: GET k`, and may be empty, to read what that client was sent meanwhile. A reply that ends in
-//! `...` need only start so, and a `*` in it stands for any word. Besides commands there are `+500ms`, which moves time on, and `STREAM`,
-//! whose reply is what was replicated since the last one.
+//! `...` need only start so, and a `*` in it stands for any word. Besides commands there are
+//! `+500ms`, which moves time on, and `STREAM`, whose reply is what was replicated since the last one.
 
 use std::collections::BTreeMap;
-
 use std::time::Duration;
 
 use picket_replication::Offset;
@@ -18,7 +17,7 @@ use crate::engine::{Next, Shared};
 use crate::net::Buffers;
 
 pub(crate) struct Rig {
-    engine: Shared,
+    pub(crate) engine: Shared,
     clients: BTreeMap<String, (ClientId, Buffers)>,
     streamed: Offset,
 }
@@ -62,6 +61,10 @@ impl Rig {
         };
         let replies = buffers.sendable().to_vec();
         buffers.mark_sent(replies.len());
+        if matches!(next, Next::Drop | Next::Close) {
+            self.engine.lock().remove_client(*id);
+            self.clients.remove(client);
+        }
         match next {
             Next::Drop => "(dropped)".into(),
             Next::Close => render_all(&replies) + " (closed)",

@@ -82,7 +82,7 @@ fn become_replica(session: &mut Session<'_>, request: SyncRequest) -> Outcome {
     }
     // What it is sent unasked would land in the middle of the stream.
     let is_listening = client.is_subscriber || client.is_monitor || client.tracker.is_some();
-    if client.peer == Peer::Master || is_listening {
+    if client.peer == Peer::Master || is_listening || client.closing.is_some() {
         return Err(Error::new("this connection cannot take the replication stream"));
     }
     if client.introduction.functions_only && !client.introduction.reads_marked {

@@ -64,10 +64,14 @@ impl Engine {
             Peer::Master => self.lose_master(id),
             Peer::Replica => self.lose_replica(id),
         }
+        self.detach(id);
+        self.clients.unlist(id);
+    }
+
+    fn detach(&mut self, id: ClientId) {
         self.stop_waiting(id);
         self.watches.forget(id);
         self.end_subscriptions(id);
-        self.clients.unlist(id);
     }
 
     /// Stops all that is sent to a client unasked: messages, invalidations and `MONITOR`'s feed.
@@ -82,6 +86,8 @@ impl Engine {
     /// Called by a connection as it ends.
     pub(crate) fn remove_client(&mut self, id: ClientId) {
         self.close_client(id, Closing::Now);
+        // If it was closed in the middle of a request, the rest of that may have attached it again.
+        self.detach(id);
         self.clients.remove(id);
     }
 

@@ -9,7 +9,7 @@ use indexmap::IndexMap;
 use picket_resp::Reply;
 
 use super::Engine;
-use crate::client::ClientId;
+use crate::client::{ClientId, Peer};
 use crate::command::{Args, Command, Flag};
 
 /// The channel on which a RESP2 connection hears the invalidations redirected to it.
@@ -198,7 +198,8 @@ impl Engine {
             return;
         };
         let target = redirect.unwrap_or(id);
-        if self.clients.find(target.serial).is_none() {
+        // A target that has since become a replica would get the message inside its stream.
+        if self.clients.find(target.serial).is_none() || self.clients[target].peer != Peer::Normal {
             return self.report_broken_redirect(id, target);
         }
         let client = &mut self.clients[target];
@@ -224,6 +225,7 @@ impl Engine {
             client.outbox.push(2);
             client.outbox.field("tracking-redir-broken").int(target.serial);
             client.wake();
+            self.check_output(id, self.clients[id].unsent());
         }
     }
 }
@@ -241,4 +243,15 @@ proptest::proptest! {
         let expected = prefixes.iter().rev().filter(|prefix| key.starts_with(*prefix));
         assert_eq!(tracking.due, expected.map(String::as_bytes).collect::<Vec<_>>());
     }
+}
+
+#[test]
+fn no_invalidation_enters_the_stream_of_a_client_that_has_become_a_replica() {
+    let mut rig = crate::testing::Rig::new();
+    rig.send("target", b"HELLO 3\r\n");
+    assert_eq!(rig.send("reader", b"CLIENT TRACKING ON REDIRECT 1\r\nGET k\r\n"), "OK nil");
+    let target = rig.engine.lock().clients.find(1).unwrap();
+    rig.engine.lock().clients[target].peer = Peer::Replica;
+    assert_eq!(rig.send("reader", b"SET k 1\r\n"), "OK");
+    assert!(rig.engine.lock().clients[target].outbox.is_empty());
 }
