@@ -14,12 +14,15 @@ pub(super) enum Form {
     Search,
 }
 
-/// Whatever follows a `STORE` or `STOREDIST`.
+/// The value of the last `STORE` or `STOREDIST`. It is the only value among the options that can
+/// have an option's name, since the others are numbers.
 pub(super) const fn stored_by_option() -> KeySpec {
     let find = |args: Args<'_>| {
-        (6..args.len())
-            .filter(|&index| args[index - 1].is("store") || args[index - 1].is("storedist"))
-            .collect()
+        let (mut indexes, mut destination) = (5..args.len(), None);
+        while indexes.any(|index| args[index].is("store") || args[index].is("storedist")) {
+            destination = indexes.next();
+        }
+        destination.into_iter().collect()
     };
     KeySpec { start: Start::Index(5), extent: Extent::Custom(find), access: Access::Overwrite }
 }

@@ -1,5 +1,8 @@
 //! Where a command's keys are among its arguments, and what it does to them.
 
+#[cfg(test)]
+mod tests;
+
 use picket_daemon::acl::KeyAccess;
 use picket_resp::number::parse_i64;
 
