@@ -52,8 +52,8 @@ impl Default for Hash {
 }
 
 impl Hash {
-    /// The latest expiry that a field can have, which is what Redis can load.
-    pub const LATEST_EXPIRY: UnixMillis = UnixMillis((1 << 48) - 1);
+    /// The latest expiry that a field can have, which is the latest that Redis lets a command set.
+    pub const LATEST_EXPIRY: UnixMillis = UnixMillis((1 << 46) - 1);
 
     /// The number of fields, those that a replica hides included.
     pub fn len(&self) -> usize {

@@ -46,9 +46,6 @@ const UNCHANGED: i64 = 0;
 const DONE: i64 = 1;
 const DELETED: i64 = 2;
 
-/// The latest expiry that Redis lets a command set.
-const LATEST: UnixMillis = UnixMillis(Hash::LATEST_EXPIRY.0 >> 2);
-
 fn parse_fields<'a>(args: Args<'a>, bad_count: &str) -> Outcome<Args<'a>> {
     match args {
         [word, count, names @ ..] if word.is("fields") => match count
@@ -77,7 +74,7 @@ fn expire(call: &mut Call<'_>, args: Args<'_>, unit: TimeUnit) -> Outcome {
         .ok_or_else(|| Error::new("invalid expire time, must be >= 0"))?;
     let at = unit
         .resolve(amount, call.db.now())
-        .filter(|&at| at <= LATEST)
+        .filter(|&at| at <= Hash::LATEST_EXPIRY)
         .ok_or_else(|| args::invalid_expiry(args[0]))?;
     let condition = Condition::parse(args[3]);
     let names = parse_fields(

@@ -99,12 +99,10 @@ impl<R: Read> Reader<'_, R> {
         };
         let (mut hash, tuning) = (Hash::default(), self.tuning);
         let mut add = |name: &[u8], value: &[u8], expiry: i64| {
-            let is_sound = (0..=Hash::LATEST_EXPIRY.0).contains(&expiry);
-            require(
-                is_sound
-                    && hash.set(name, value, (expiry > 0).then_some(UnixMillis(expiry)), tuning),
-                "a hash",
-            )
+            // Redis loads 48 bits, but a replica would refuse a command that set so late an expiry.
+            let is_sound = (0..1 << 48).contains(&expiry);
+            let expiry = (expiry > 0).then_some(UnixMillis(expiry).min(Hash::LATEST_EXPIRY));
+            require(is_sound && hash.set(name, value, expiry, tuning), "a hash")
         };
         let (packed, has_expiries) = match tag {
             tag::HASH_ZIPMAP => {

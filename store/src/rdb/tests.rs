@@ -120,6 +120,21 @@ fn only_a_string_value_may_be_as_long_as_4_gib() {
 }
 
 #[test]
+fn a_field_expiry_that_no_command_could_set_is_loaded_as_the_latest_that_one_can() {
+    let loaded = |millis| {
+        let (mut hash, tuning) = (Hash::default(), Tuning::tiny());
+        hash.set(b"f", b"1", Some(UnixMillis(millis)), &tuning);
+        let payload = dump(&Entry::with_value(b"", hash.into(), None));
+        restore(&payload, b"", None, &tuning).ok().map(|entry| dump(&entry))
+    };
+    let latest = (1 << 46) - 1;
+    assert_ne!(loaded(latest - 1), loaded(latest));
+    assert_eq!(loaded(latest + 1), loaded(latest));
+    assert_eq!(loaded((1 << 48) - 1), loaded(latest));
+    assert_eq!(loaded(1 << 48), None);
+}
+
+#[test]
 fn a_payload_is_the_one_redis_writes() {
     let payload = dump(&Entry::with_text(b"", b"10", None));
     assert_eq!(payload, b"\0\xc0\n\n\0n\x9fWE\x0e\xaec\xbb");
