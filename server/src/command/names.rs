@@ -151,3 +151,13 @@ fn a_name_is_found_in_any_case_and_no_other_bytes_are() {
         }
     }
 }
+
+#[test]
+fn a_renamed_command_behaves_as_it_did() {
+    let lines = b"rename-command hmset a\nrename-command hscan b\nrename-command scan c\n";
+    let renames = picket_daemon::config::parse(lines, "redis.conf".as_ref()).unwrap();
+    let mut rig = crate::testing::Rig::new();
+    rig.engine.lock().names = Names::renamed(&renames).unwrap();
+    let replies = rig.send("a", b"a h f v\r\nb h 0 NOVALUES\r\nc 0 TYPE hash\r\n");
+    assert_eq!(replies, "OK [0 [f]] [0 [h]]");
+}

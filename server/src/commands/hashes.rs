@@ -4,7 +4,7 @@ use picket_resp::number::parse_i64;
 use picket_store::{Cursor, Field, Hash, Visible};
 
 use super::long_double::LongDouble;
-use super::scan::{Page, Scan, parse_cursor};
+use super::scan::{Page, Scan, Scanned, parse_cursor};
 use super::{sample, strings};
 use crate::command::Flag;
 use crate::command::keys::KeySpec;
@@ -21,7 +21,7 @@ pub(super) const FAMILY: Family = Family {
     commands: &[
         data("hset", -4, hset).is(GROWING).keys(&[keys::at(1, Access::Update)]).member(2)
             .doc("key field value [field value ...]", "Sets fields, clearing their expiries."),
-        data("hmset", -4, hset).is(GROWING).keys(&[keys::at(1, Access::Update)]).member(2)
+        data("hmset", -4, hmset).is(GROWING).keys(&[keys::at(1, Access::Update)]).member(2)
             .doc("key field value [field value ...]", "HSET, answering OK."),
         data("hsetnx", 4, hsetnx).is(GROWING).keys(&[keys::at(1, Access::Insert)]).member(2)
             .doc("key field value", "Sets a field if it is missing."),
@@ -70,19 +70,23 @@ fn field<'a>(db: &'a mut picket_store::Db<'_>, args: Args<'a>) -> Outcome<Option
     Ok(fields(db, args[1])?.and_then(|fields| fields.get(args[2])))
 }
 
-fn hset(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
-    let is_old_form = args[0].is("hmset");
-    let pairs = args::pairs(&args[2..], if is_old_form { "hmset" } else { "hset" })?;
+/// Returns how many of the fields are new.
+#[inline]
+fn set_fields(call: &mut Call<'_>, args: Args<'_>, command: &str) -> Outcome<usize> {
+    let pairs = args::pairs(&args[2..], command)?;
     let mut hash = call.db.edit_or_create::<Hash>(args[1])?;
     let added =
         pairs.iter().filter(|[name, value]| hash.set(name, value, None, call.tuning)).count();
     hash.changed_by(pairs.len(), HSET);
-    if is_old_form {
-        call.reply.ok()
-    } else {
-        call.reply.int(added)
-    }
-    Ok(())
+    Ok(added)
+}
+
+fn hset(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    set_fields(call, args, "hset").map(|added| call.reply.int(added))
+}
+
+fn hmset(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    set_fields(call, args, "hmset").map(|_| call.reply.ok())
 }
 
 fn hsetnx(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
@@ -186,7 +190,7 @@ fn hrandfield(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
 fn hscan(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     let (cursor, mut page) = (parse_cursor(args[2])?, Page::new(call.reply));
     let Some(fields) = fields(&mut call.db, args[1])? else { return page.finish(Cursor::START) };
-    let scan = Scan::parse(args[0], &args[3..])?;
+    let scan = Scan::parse(Scanned::Fields, &args[3..])?;
     let next = fields.scan(cursor, scan.count, |field| {
         if scan.matches(&field.name) {
             [field.name, field.value]

@@ -3,7 +3,7 @@
 use picket_daemon::glob;
 use picket_store::{Entry, UsagePolicy};
 
-use super::scan::{Page, Scan, parse_cursor};
+use super::scan::{Page, Scan, Scanned, parse_cursor};
 use crate::command::keys::KeySpec;
 use crate::command::prelude::*;
 
@@ -154,7 +154,7 @@ fn list(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
 }
 
 fn scan(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
-    let (cursor, scan) = (parse_cursor(args[1])?, Scan::parse(args[0], &args[2..])?);
+    let (cursor, scan) = (parse_cursor(args[1])?, Scan::parse(Scanned::Keys, &args[2..])?);
     let mut page = Page::new(call.reply);
     let next = call.db.scan(cursor, scan.count, |entry| {
         if scan.matches(entry.key()) && scan.kind.is_none_or(|kind| kind.is(entry.kind().name())) {

@@ -11,10 +11,16 @@ use crate::command::prelude::*;
 pub(super) struct Scan<'a> {
     pub(super) count: usize,
     pattern: Option<&'a [u8]>,
-    /// `TYPE`, which only `SCAN` has.
     pub(super) kind: Option<&'a [u8]>,
-    /// `NOVALUES`, which only `HSCAN` has.
     pub(super) no_values: bool,
+}
+
+/// What is scanned. Only keys take `TYPE`, and only fields take `NOVALUES`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Scanned {
+    Keys,
+    Fields,
+    Members,
 }
 
 pub(super) fn parse_cursor(arg: &[u8]) -> Outcome<Cursor> {
@@ -22,7 +28,7 @@ pub(super) fn parse_cursor(arg: &[u8]) -> Outcome<Cursor> {
 }
 
 impl<'a> Scan<'a> {
-    pub(super) fn parse(command: &[u8], options: Args<'a>) -> Outcome<Self> {
+    pub(super) fn parse(scanned: Scanned, options: Args<'a>) -> Outcome<Self> {
         let mut scan = Self { count: 10, pattern: None, kind: None, no_values: false };
         let mut options = Options(options);
         while let Some(option) = options.keyword() {
@@ -32,8 +38,8 @@ impl<'a> Scan<'a> {
                     _ => return Err(Error::SYNTAX),
                 },
                 "match" => scan.pattern = Some(options.value()?),
-                "type" if command.is("scan") => scan.kind = Some(options.value()?),
-                "novalues" if command.is("hscan") => scan.no_values = true,
+                "type" if scanned == Scanned::Keys => scan.kind = Some(options.value()?),
+                "novalues" if scanned == Scanned::Fields => scan.no_values = true,
                 _ => return Err(Error::SYNTAX),
             }
         }

@@ -3,7 +3,7 @@
 use picket_store::{Cursor, Set, Text, Tuning};
 
 use super::sample;
-use super::scan::{Page, Scan, parse_cursor};
+use super::scan::{Page, Scan, Scanned, parse_cursor};
 use crate::command::keys::KeySpec;
 use crate::command::prelude::*;
 
@@ -153,7 +153,7 @@ fn srandmember(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
 fn sscan(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     let (cursor, mut page) = (parse_cursor(args[2])?, Page::new(call.reply));
     let Some(set) = call.db.get::<Set>(args[1])? else { return page.finish(Cursor::START) };
-    let scan = Scan::parse(args[0], &args[3..])?;
+    let scan = Scan::parse(Scanned::Members, &args[3..])?;
     let next = set.scan(cursor, scan.count, |member| {
         if scan.matches(member) {
             page.add(member);

@@ -4,7 +4,7 @@ use picket_store::{Cursor, End, SortedSet};
 
 use crate::command::prelude::*;
 use crate::commands::sample;
-use crate::commands::scan::{Page, Scan, parse_cursor};
+use crate::commands::scan::{Page, Scan, Scanned, parse_cursor};
 
 /// The options of `ZADD`.
 #[derive(Clone, Copy, Default)]
@@ -157,7 +157,7 @@ pub(super) fn zrandmember(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
 pub(super) fn zscan(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     let (cursor, mut page) = (parse_cursor(args[2])?, Page::new(call.reply));
     let Some(set) = call.db.get::<SortedSet>(args[1])? else { return page.finish(Cursor::START) };
-    let scan = Scan::parse(args[0], &args[3..])?;
+    let scan = Scan::parse(Scanned::Members, &args[3..])?;
     let next = set.scan(cursor, scan.count, |member, score| {
         if scan.matches(member) {
             page.add(member);
