@@ -219,3 +219,14 @@ proptest! {
         prop_assert_eq!(allowed(&loaded), allowed(&original));
     }
 }
+
+#[test]
+fn a_selector_with_a_pattern_that_ends_in_a_bracket_loads_as_it_was_saved() {
+    let (mut saved, mut loaded) = (acl(), acl());
+    let rules: [&[u8]; 4] = [b"(~a(1) &b(2) +get)", b"~c(3)", b"(+set)", b"+publish"];
+    saved.set_user(b"ann", &rules).unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    saved.save(&folder.path().join("users")).unwrap();
+    loaded.load(&folder.path().join("users")).unwrap();
+    assert_eq!(run(&mut loaded, "acl list"), run(&mut saved, "acl list"));
+}

@@ -191,17 +191,23 @@ impl User {
 
 /// Rejoins selectors that were split at their spaces. An error gives the one that is never closed.
 pub(super) fn join_selectors(words: &[impl AsRef<[u8]>]) -> Result<Vec<Vec<u8>>, Vec<u8>> {
-    let mut words = words.iter().map(AsRef::as_ref);
-    let mut rules = Vec::new();
-    while let Some(first) = words.next() {
-        let mut rule = first.to_vec();
-        while first.starts_with(b"(") && !rule.ends_with(b")") {
-            rule.push(b' ');
-            rule.extend(words.next().ok_or_else(|| first.to_vec())?);
-        }
-        rules.push(rule);
+    let words: Vec<&[u8]> = words.iter().map(AsRef::as_ref).collect();
+    let (mut rest, mut rules) = (&words[..], Vec::new());
+    while let [first, ..] = rest {
+        let last = if first.starts_with(b"(") { selector_end(rest) } else { Some(0) };
+        let last = last.ok_or_else(|| first.to_vec())?;
+        rules.push(rest[..=last].join(&b' '));
+        rest = &rest[last + 1..];
     }
     Ok(rules)
+}
+
+/// Which word closes the selector that the first one opens. A pattern may end in `)` too, so a rule
+/// for commands that does takes precedence: every selector that is saved ends in one.
+fn selector_end(words: &[&[u8]]) -> Option<usize> {
+    let mut own = words[1..].iter().take_while(|word| !word.starts_with(b"("));
+    let after_commands = own.position(|word| matches!(word, [b'+' | b'-', .., b')']));
+    after_commands.map(|at| at + 1).or_else(|| words.iter().position(|word| word.ends_with(b")")))
 }
 
 pub(super) fn hex(bytes: &[u8]) -> String {
