@@ -4,10 +4,12 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Args;
+use console::Term;
 use picket_drill::report::text::printable;
 use picket_server::Finding;
 
-use super::{COULD_NOT_RUN, screen};
+use super::COULD_NOT_RUN;
+use super::screen::{self, Screen};
 
 pub(super) const AFTER_HELP: &str = "\
 The file itself is never changed. A repaired copy holds all that comes before the first fault.
@@ -37,7 +39,8 @@ pub(super) fn run(options: &Options) -> ExitCode {
 fn check(options: &Options) -> Result<ExitCode, String> {
     let file = std::path::absolute(&options.file).map_err(|error| error.to_string())?;
     let findings = picket_server::check(&file)?;
-    findings.iter().for_each(|finding| println!("{}", printable(&describe(finding))));
+    let screen = Screen::new(Term::stdout(), false);
+    findings.iter().for_each(|finding| screen.say(printable(&describe(finding))));
     let mut faults = findings.iter().filter_map(|finding| finding.fault.as_ref()).peekable();
     if options.repair && faults.peek().is_some() {
         let is_manifest = file.extension().is_some_and(|extension| extension == "manifest");
@@ -45,7 +48,7 @@ fn check(options: &Options) -> Result<ExitCode, String> {
         let copy = options.to.clone().unwrap_or_else(|| original.with_added_extension("repaired"));
         picket_server::repair(&file, &findings, &copy)?;
         let copy = printable(&copy.display().to_string());
-        println!("Wrote {copy}, without the first fault or anything after it.");
+        screen.say(format_args!("Wrote {copy}, without the first fault or anything after it."));
         return Ok(ExitCode::SUCCESS);
     }
     Ok(if faults.all(|fault| fault.is_harmless) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
