@@ -38,6 +38,8 @@ struct Record {
     /// An operator's unanswered orders, each with whether it accepts any data.
     orders: BTreeMap<Ticket, bool>,
     attempt: Attempt,
+    /// A restarted master stands by. Giving it its role back takes no election.
+    may_confirm_master: bool,
 }
 
 /// A sentinel's latest failover.
@@ -134,6 +136,9 @@ impl Checks {
                 self.require(rose, Violation::EpochFell { sentinel, which: "announced" });
             }
             Command::PauseWrites(1..) => record.attempt.paused_master = true,
+            Command::ReplicaOf(None) if record.may_confirm_master && !record.attempt.elected => {
+                record.may_confirm_master = false;
+            }
             Command::ReplicaOf(None) => {
                 // Finishing a handover needs no quorum: it replaces a live master, and loses nothing.
                 let Attempt { ordered, had_quorum, elected, paused_master, .. } = record.attempt;
@@ -238,6 +243,10 @@ impl Checks {
         self.require(!(deposed && missed_writes), bad("it is a former master that missed writes"));
     }
 
+    pub(crate) fn master_stands_by(&mut self) {
+        self.records.iter_mut().for_each(|record| record.may_confirm_master = true);
+    }
+
     pub(crate) fn wiped(&mut self, server: usize) {
         self.empty.insert(server);
     }
@@ -268,7 +277,7 @@ impl World {
             return Err(format!("the sentinels name servers {named:?}"));
         };
         let is_serving = self.is_running(Machine::Server(master))
-            && self.servers[master].master.is_none()
+            && self.servers[master].is_master()
             && self.quorum.as_ref().is_none_or(|quorum| quorum.is_serving(master))
             && !self.is_paused(master);
         is_serving

@@ -1,4 +1,5 @@
-//! A model of a stock Redis server: as much of it as a sentinel can see or change.
+//! A model of a stock Redis server: as much of it as a sentinel can see or change. A story can give
+//! it the guards that Picket's has under async durability.
 
 use picket_sentinel_core::{Command, HELLO_CHANNEL, HistoryId, Host, Millis, Reply, RunId};
 use rand::RngExt;
@@ -42,6 +43,18 @@ pub(crate) enum Link {
     NeverUp,
 }
 
+/// Where a supervised Picket server stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Guard {
+    Quiet,
+    /// It was master, has restarted, and waits for a role.
+    StandingBy,
+    /// Its master lacks writes that it holds.
+    Objecting,
+    /// It was told whom to follow, and will give up writes for that.
+    Consenting,
+}
+
 pub(crate) struct Server {
     /// `None` while the process is dead.
     pub(crate) run_id: Option<RunId>,
@@ -53,6 +66,8 @@ pub(crate) struct Server {
     pub(crate) priority: u64,
     /// Whether it refuses `SLAVEOF`, as it would under a wrong ACL.
     pub(crate) disobedient: bool,
+    /// Absent on a stock server.
+    pub(crate) guard: Option<Guard>,
     paused_until: Millis,
 }
 
@@ -66,8 +81,17 @@ impl Server {
             data: Data::default(),
             priority: 100,
             disobedient: false,
+            guard: None,
             paused_until: 0,
         }
+    }
+
+    pub(crate) fn is_master(&self) -> bool {
+        self.master.is_none() && self.guard != Some(Guard::StandingBy)
+    }
+
+    fn set_guard(&mut self, guard: Guard) {
+        self.guard = self.guard.and(Some(guard));
     }
 }
 
@@ -80,6 +104,10 @@ impl World {
         (server.run_id, server.link, server.paused_until) = (Some(run_id), Link::NeverUp, 0);
         if self.quorum.is_some() {
             return self.start_voter(index);
+        }
+        server.set_guard(if server.master.is_none() { Guard::StandingBy } else { Guard::Quiet });
+        if server.guard == Some(Guard::StandingBy) {
+            self.checks.master_stands_by();
         }
         if server.master.is_none() || server.data.0.is_empty() {
             server.data.fork(history);
@@ -111,7 +139,7 @@ impl World {
     pub(crate) fn write(&mut self, index: usize) {
         let server = &self.servers[index];
         if server.run_id.is_some()
-            && server.master.is_none()
+            && server.is_master()
             && !self.is_paused(index)
             && !self.is_frozen(Machine::Server(index))
         {
@@ -180,8 +208,7 @@ impl World {
         };
         let (source, ends) =
             (&self.servers[master], [Machine::Server(master), Machine::Server(index)]);
-        let can_serve =
-            source.run_id.is_some() && (source.master.is_none() || source.link == Link::Up);
+        let can_serve = source.run_id.is_some() && (source.is_master() || source.link == Link::Up);
         if !can_serve
             || self.network.is_cut(ends[0], ends[1])
             || ends.iter().any(|&end| self.is_frozen(end))
@@ -190,6 +217,11 @@ impl World {
                 .schedule(SYNC_RETRY, Happening::Sync { server: index, link, finishing: false });
         }
         let (history, offset) = server.data.head();
+        if matches!(server.guard, Some(Guard::Quiet | Guard::Objecting))
+            && !source.data.has((history, offset))
+        {
+            return self.servers[index].set_guard(Guard::Objecting);
+        }
         let known = [Some(source.data.head()), source.data.parent()];
         let is_partial =
             known.into_iter().flatten().any(|(known, end)| known == history && offset <= end);
@@ -201,6 +233,7 @@ impl World {
         }
         self.servers[index].data = self.servers[master].data.clone();
         self.servers[index].link = Link::Up;
+        self.servers[index].set_guard(Guard::Quiet);
         self.checks.synced(index);
     }
 
@@ -249,7 +282,7 @@ impl World {
             Command::Publish(hello) => {
                 let hello = hello.to_string();
                 self.broadcast(index, &hello);
-                if self.servers[index].master.is_none() && self.quorum.is_none() {
+                if self.servers[index].is_master() && self.quorum.is_none() {
                     self.append(index, Some(hello));
                 }
                 return Reply::Integer(1);
@@ -272,7 +305,8 @@ impl World {
                 if self.quorum.is_some() {
                     self.assign_voter(index, master);
                 } else {
-                    if master.is_none() {
+                    let is_resuming = self.servers[index].guard == Some(Guard::StandingBy);
+                    if master.is_none() && !is_resuming {
                         self.checks.promoted(sender, index, &self.servers);
                     }
                     self.assign(index, master);
@@ -291,6 +325,7 @@ impl World {
                     .for_each(|victim| self.drop_client(victim));
             }
             other if self.quorum.is_some() => return self.steer_voter(index, wire, other),
+            Command::Supervise if self.servers[index].guard.is_some() => {}
             other => panic!("a server was sent {other:?}"),
         }
         Reply::Text("OK".into())
@@ -298,8 +333,14 @@ impl World {
 
     /// `SLAVEOF`.
     pub(crate) fn assign(&mut self, index: usize, master: Option<usize>) {
-        if self.servers[index].master == master {
+        let server = &mut self.servers[index];
+        let is_waiting = matches!(server.guard, Some(Guard::StandingBy | Guard::Objecting));
+        if server.master == master && !is_waiting {
             return;
+        }
+        server.set_guard(if master.is_some() { Guard::Consenting } else { Guard::Quiet });
+        if server.master.or(master).is_none() {
+            return self.note(Machine::Server(index), "is master again");
         }
         self.relink(index, 1);
         self.servers[index].master = master;
@@ -338,7 +379,8 @@ impl World {
         }));
         lines.extend((offset > 0).then(|| format!("db0:keys={offset}")));
         match server.master.map(|master| Machine::Server(master).address()) {
-            None => lines.push("role:master".into()),
+            None if server.is_master() => lines.push("role:master".into()),
+            None => lines.push("role:slave\r\nmaster_host:?\r\nmaster_port:0".into()),
             Some(master) => {
                 lines.push(format!(
                     "role:slave\r\nmaster_host:{}\r\nmaster_port:{}",
@@ -369,6 +411,15 @@ impl World {
                 replica.port()
             ));
         }
+        lines.extend(server.guard.map(|guard| {
+            format!(
+                "# Durability\r\npicket_node:{index:040}\r\npicket_group:{}\r\npicket_standby:{}\r\n\
+                 picket_objection:{}\r\npicket_waiting_for:nothing",
+                "ab".repeat(20),
+                if guard == Guard::StandingBy { "restarted" } else { "no" },
+                if guard == Guard::Objecting { "rewound" } else { "none" },
+            )
+        }));
         lines.join("\r\n")
     }
 }

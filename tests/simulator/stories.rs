@@ -5,6 +5,7 @@
 
 use picket_sentinel_core::{EventKind, GroupSettings, Member, Refusal, Tuning};
 
+use crate::server::{Data, Guard};
 use crate::world::Machine::{Sentinel, Server};
 use crate::world::World;
 
@@ -236,6 +237,86 @@ fn a_sentinel_does_not_blame_a_replica_for_its_own_stall() {
         world.freeze(Sentinel(0), 600);
         world.run_for(2_000).unwrap();
         assert_eq!(world.agreed_master(), Ok(2), "{}", world.transcript());
+    }
+}
+
+/// Picket's servers under async durability, with `down-after` 5000. The master has just been killed,
+/// at a moment when both replicas had all its writes. Also returns its data of a second earlier.
+fn guarded_group_without_its_master(down_after_refused: u64) -> (World, Data) {
+    let mut world = group(|settings| {
+        (settings.down_after, settings.down_after_refused) = (5_000, down_after_refused);
+    });
+    world.servers.iter_mut().for_each(|server| server.guard = Some(Guard::Quiet));
+    let snapshot = world.servers[0].data.clone();
+    world.run_for(1_010).unwrap();
+    world.kill(Server(0));
+    (1..3).for_each(|index| world.checks.nothing_lost(&world.servers[index]).unwrap());
+    (world, snapshot)
+}
+
+#[track_caller]
+fn assert_settles_with_nothing_lost(world: &mut World, master: usize) {
+    let settled = world.run_until(20_000, World::settled).map_err(|why| format!("{why:?}"));
+    assert_eq!(settled, Ok(master), "{}", world.transcript());
+    world.checks.nothing_lost(&world.servers[master]).unwrap();
+}
+
+#[test]
+fn a_master_that_restarts_with_less_is_replaced_however_slow_its_replicas_are_to_say_so() {
+    for (is_empty, stall) in [(true, 700), (false, 700), (true, 4_000), (false, 4_000)] {
+        // With the shorter wait, a failover is under way by the time the master is back.
+        for down_after_refused in [0, 20] {
+            let (mut world, snapshot) = guarded_group_without_its_master(down_after_refused);
+            world.servers[0].data = if is_empty { Data::default() } else { snapshot };
+            (1..3).for_each(|index| world.freeze(Server(index), stall));
+            world.run_for(100).unwrap();
+            world.start(Server(0));
+            assert_settles_with_nothing_lost(&mut world, 1);
+        }
+    }
+}
+
+#[test]
+fn a_master_that_restarts_empty_is_replaced_after_a_short_partition_of_its_replicas() {
+    let (mut world, _) = guarded_group_without_its_master(0);
+    world.servers[0].data = Data::default();
+    world.partition(&[Server(1), Server(2)], true);
+    world.start(Server(0));
+    world.run_for(4_000).unwrap();
+    world.heal();
+    assert_settles_with_nothing_lost(&mut world, 1);
+}
+
+#[test]
+fn a_restarted_master_stands_by_for_the_one_slow_replica_that_holds_more() {
+    let (mut world, snapshot) = guarded_group_without_its_master(0);
+    (world.servers[0].data, world.servers[2].data) = (snapshot.clone(), snapshot);
+    world.freeze(Server(1), 2_000);
+    world.start(Server(0));
+    assert_settles_with_nothing_lost(&mut world, 1);
+}
+
+#[test]
+fn a_master_that_serves_at_once_and_is_empty_is_replaced_when_a_slow_replica_reports() {
+    let (mut world, _) = guarded_group_without_its_master(0);
+    let (last_write, replicas) = (world.servers[0].data.head(), 1..3);
+    (world.servers[0].data, world.servers[0].guard) = (Data::default(), None);
+    replicas.for_each(|index| world.freeze(Server(index), 700));
+    world.start(Server(0));
+    assert_eq!(world.run_until(20_000, World::settled).unwrap(), 1);
+    assert!(world.servers[1].data.has(last_write));
+}
+
+#[test]
+fn a_restarted_master_waits_for_silent_replicas_until_they_are_down_and_not_for_dead_ones() {
+    for (are_dead, within) in [(true, 1_000), (false, 6_500)] {
+        let (mut world, _) = guarded_group_without_its_master(0);
+        for replica in [Server(1), Server(2)] {
+            if are_dead { world.kill(replica) } else { world.freeze(replica, 60_000) }
+        }
+        world.start(Server(0));
+        assert_eq!(world.run_until(within, World::agreed_master).unwrap(), 0);
+        assert_eq!(world.transcript().contains("has yet to say what it holds"), !are_dead);
     }
 }
 

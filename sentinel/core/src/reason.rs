@@ -150,6 +150,8 @@ pub enum Reason {
     Reinstated(Epoch),
     #[error("the master has restarted and no replica holds more, so it is made a master again")]
     MasterConfirmed,
+    #[error("the master may have restarted with less data, and {0} has yet to say what it holds")]
+    AwaitingComparison(Endpoint),
     #[error(
         "{0} holds writes that the master lacks, and will not follow it unless an operator sends it REPLICAOF"
     )]

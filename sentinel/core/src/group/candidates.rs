@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use super::Group;
+use super::{Group, Restart};
 use crate::context::{Bug, Context};
 use crate::ids::NodeId;
 use crate::node::Node;
@@ -158,7 +158,8 @@ impl Group {
 
     /// Whether the master is down only because it was told to follow a server that gives it nothing,
     /// or was fenced in a group that has no voters, and still has its own data. Two failovers that
-    /// cross can leave two servers following each other.
+    /// cross can leave two servers following each other. Or it stands by after a restart, and has
+    /// been compared with its replicas.
     pub(super) fn can_restore_master(&self) -> bool {
         let history = self.lineage.history.or(self.lineage.previous);
         let is_intact = |report: &Report| {
@@ -167,6 +168,7 @@ impl Group {
         matches!(self.master.down, Some((_, DownCause::NotMaster | DownCause::Fenced)))
             && self.master.fresh_report().is_some_and(is_intact)
             || matches!(self.master.down, Some((_, DownCause::Restarted)))
+                && self.restart == Restart::Accepted
     }
 
     /// Whether a failover would find a server to promote.

@@ -21,6 +21,8 @@ pub(super) enum Restart {
     Accepted,
     /// The replicas were asked at this time what they hold. Until they say, its history is not ours.
     Comparing(Time),
+    /// Still comparing, for a replica that is slow to say and is not down yet.
+    Overdue,
     /// A replica that can be promoted holds more.
     Rewound,
 }
@@ -74,14 +76,46 @@ impl Group {
         };
         let may_report = match self.restart {
             Restart::Comparing(since) => !are_reports_overdue(cx, since),
-            _ => true,
+            Restart::Rewound => true,
+            Restart::Accepted | Restart::Overdue => false,
         };
         if self.replicas.iter().any(|node| self.holds_more(cx, node, report)) {
             self.restart = Restart::Rewound;
-        } else if !(may_report && self.replicas.iter().any(Node::is_about_to_report)) {
-            self.restart = Restart::Accepted;
-            self.note_master_report(cx, false);
+            return;
         }
+        if may_report && self.replicas.iter().any(Node::is_about_to_report) {
+            return;
+        }
+        match self.missing_witness(cx, report).map(|node| cx.shown(&node.endpoint)) {
+            Some(replica) if matches!(self.restart, Restart::Comparing(_)) => {
+                self.restart = Restart::Overdue;
+                self.explain(cx, Reason::AwaitingComparison(replica));
+            }
+            Some(_) => {}
+            None => {
+                self.restart = Restart::Accepted;
+                self.note_master_report(cx, false);
+            }
+        }
+    }
+
+    /// A silent replica without whose report the master must not be accepted. Acceptance is final:
+    /// after it both sides may hold confirmed writes, and only an operator can choose between them.
+    ///
+    /// A master that stands by confirms nothing meanwhile, so every replica is waited for. One that
+    /// serves has more to lose the later it is replaced, so one replica that could succeed it is enough.
+    fn missing_witness(&self, cx: &Context, master: &Report) -> Option<&Node> {
+        let is_settled = master.is_master()
+            && (master.history == self.lineage.history
+                || self.choose(cx, Terms::default()).is_ok());
+        // Voters are guarded by the fence.
+        if is_settled || self.has_voters() {
+            return None;
+        }
+        self.replicas.iter().find(|node| {
+            let is_gone = node.down.is_some() || node.pulse.refusing_since.is_some();
+            node.fresh_report().is_none() && !is_gone && !node.is_stranger
+        })
     }
 
     fn holds_more(&self, cx: &Context, node: &Node, master: &Report) -> bool {
