@@ -321,6 +321,19 @@ fn a_restarted_master_waits_for_silent_replicas_until_they_are_down_and_not_for_
 }
 
 #[test]
+fn a_restarted_sentinel_does_not_take_a_busy_master_for_a_rewound_one() {
+    // At some of these, a write falls between the master's report and a replica's.
+    for moment in 0..40 {
+        let mut world = group(|settings| settings.quorum = 1);
+        world.kill(Sentinel(0));
+        world.run_for(moment).unwrap();
+        world.start(Sentinel(0));
+        world.run_for(200).unwrap();
+        assert!(!world.transcript().contains("+sdown server-0"), "{}", world.transcript());
+    }
+}
+
+#[test]
 fn replicas_are_repointed_parallel_syncs_at_a_time() {
     for (parallel_syncs, expected) in [(1, "sdsdsd"), (2, "ssdsdd"), (3, "sssddd")] {
         let settings = GroupSettings {

@@ -105,9 +105,8 @@ impl Group {
     /// A master that stands by confirms nothing meanwhile, so every replica is waited for. One that
     /// serves has more to lose the later it is replaced, so one replica that could succeed it is enough.
     fn missing_witness(&self, cx: &Context, master: &Report) -> Option<&Node> {
-        let is_settled = master.is_master()
-            && (master.history == self.lineage.history
-                || self.choose(cx, Terms::default()).is_ok());
+        let is_settled = self.is_uninterrupted(master)
+            || master.is_master() && self.choose(cx, Terms::default()).is_ok();
         // Voters are guarded by the fence.
         if is_settled || self.has_voters() {
             return None;
@@ -118,12 +117,18 @@ impl Group {
         })
     }
 
+    /// Whether the master still writes the history that we know, which no restart lets it do. A
+    /// replica can then seem to be ahead only by having reported later.
+    fn is_uninterrupted(&self, master: &Report) -> bool {
+        master.is_master() && master.history == self.lineage.history
+    }
+
     fn holds_more(&self, cx: &Context, node: &Node, master: &Report) -> bool {
         let history = self.lineage.history;
         let Some(replica) = node.fresh_report() else { return false };
         let is_ahead =
             replica.position_in(history).is_some_and(|has| match master.position_in(history) {
-                Some(kept) => has > kept,
+                Some(kept) => has > kept && !self.is_uninterrupted(master),
                 // A stock server's log names no history, and may well be complete.
                 None => {
                     replica.has_keys
