@@ -9,6 +9,7 @@ mod differential;
 mod drill_builtin;
 mod drill_command;
 mod drill_packet_loss;
+mod drill_switchover;
 mod eviction;
 mod failover;
 mod full_disk;

@@ -5,12 +5,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::stage::Stage;
+use super::switchover::{self, Switchover};
 use super::workload::{self, Clients};
 use super::{App, Audience, Ending, Progress};
 use crate::dataset::Dataset;
 use crate::judge::Operation;
 use crate::launch::NodeState;
-use crate::plan::{Condition, Plan, Step};
+use crate::plan::{Condition, Fault, Plan, Step};
 use crate::report::Evidence;
 use crate::time::show;
 use crate::watch::Happening;
@@ -59,8 +60,14 @@ impl Director<'_, '_> {
             .map_err(Error::Invalid)?;
         let started = self.stage.journal.now();
         let steps = self.run_steps(schedule)?;
-        let recovery =
-            self.recover(if steps.is_ok() { self.plan.patience() } else { LAST_CHANCE })?;
+        let repairs = self.repair()?;
+        let steps = if steps.is_ok() { self.await_switchover()? } else { steps };
+        let recovery = match repairs {
+            Ok(()) => {
+                self.recover(if steps.is_ok() { self.plan.patience() } else { LAST_CHANCE })?
+            }
+            Err(why) => Err(why),
+        };
         self.await_app()?;
 
         let ended = self.stage.journal.now();
@@ -96,7 +103,13 @@ impl Director<'_, '_> {
         for (index, step) in schedule.iter().enumerate() {
             self.tally.activity = format!("step {} of {}, {step}", index + 1, schedule.len());
             if let Err(why) = self.run_step(step)? {
+                self.stage.switchover = None;
                 return Ok(Err(format!("step {} ({step}): {why}", index + 1)));
+            }
+            if *step == Step::Fault(Fault::Switchover)
+                && switchover::is_meant_to_fail(self.plan, &schedule[index + 1..])
+            {
+                self.stage.switchover = None;
             }
         }
         Ok(Ok(()))
@@ -107,6 +120,9 @@ impl Director<'_, '_> {
             Step::Wait(time) => {
                 let until = self.stage.journal.now() + *time;
                 while let Some(left) = until.checked_sub(self.stage.journal.now()) {
+                    if let Err(why) = self.stage.follow_switchover() {
+                        return Ok(Err(why));
+                    }
                     self.tick(left.min(TICK))?;
                 }
                 Ok(Ok(()))
@@ -120,20 +136,54 @@ impl Director<'_, '_> {
             }
             Step::Fault(fault) => {
                 self.tally.stale = self.stage.journal.entries().len();
+                if let Err(why) = self.make_way_for(fault)? {
+                    return Ok(Err(why));
+                }
                 Ok(self.stage.inflict(fault).map_err(|error| error.to_string()))
             }
             Step::Chaos(_) => Err(Error::Invalid("chaos must be drawn before it is run".into())),
         }
     }
 
-    /// Mends the network, then waits until the group has settled and every client writes again.
-    fn recover(&mut self, within: Duration) -> Attempt<()> {
+    /// A fault that comes during a switchover's first attempt is meant to land in it, and what comes
+    /// of that is the drill's finding. After a setback, it was meant to follow the switch.
+    fn make_way_for(&mut self, fault: &Fault) -> Attempt<()> {
+        if *fault == Fault::Switchover {
+            return self.await_switchover();
+        }
+        if !switchover::disturbs(fault) {
+            return Ok(Ok(()));
+        }
+        if !self.stage.switchover.as_ref().is_some_and(Switchover::has_faltered) {
+            self.stage.switchover = None;
+            return Ok(Ok(()));
+        }
+        let switched = self.await_switchover()?;
+        self.tally.stale = self.stage.journal.entries().len();
+        Ok(switched)
+    }
+
+    fn await_switchover(&mut self) -> Attempt<()> {
+        let switched = self.until("the switchover", self.plan.patience(), |this| {
+            this.stage.switchover.as_ref().map_or(Ok(()), |_| Err("the master is still the same"))
+        });
+        self.stage.switchover = None;
+        switched
+    }
+
+    /// Mends the network, and wakes what is frozen.
+    fn repair(&mut self) -> Attempt<()> {
         self.tally.activity = "recovering".into();
         for repair in self.stage.repairs_due() {
             if let Err(why) = self.run_step(&Step::Fault(repair))? {
                 return Ok(Err(why));
             }
         }
+        Ok(Ok(()))
+    }
+
+    /// Waits until the group has settled and every client writes again.
+    fn recover(&mut self, within: Duration) -> Attempt<()> {
         match self.until("the group to settle", within, |this| this.stage.check_settled())? {
             Ok(_) => self.await_writes("every client to write again", within),
             Err(why) => Ok(Err(why)),
@@ -192,7 +242,7 @@ impl Director<'_, '_> {
         })
     }
 
-    /// Repeats `probe` at every tick until it succeeds.
+    /// Repeats `probe` at every tick until it succeeds, or a pending switchover fails.
     fn until<T, E: Display>(
         &mut self,
         what: &str,
@@ -206,8 +256,12 @@ impl Director<'_, '_> {
                 Err(why) if self.stage.journal.now() >= deadline => {
                     return Ok(Err(format!("waited {} in vain for {what}: {why}", show(within))));
                 }
-                Err(_) => self.tick(TICK)?,
+                Err(_) => {}
             }
+            if let Err(why) = self.stage.follow_switchover() {
+                return Ok(Err(why));
+            }
+            self.tick(TICK)?;
         }
     }
 

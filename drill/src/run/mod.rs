@@ -3,6 +3,7 @@
 mod app;
 mod director;
 mod stage;
+mod switchover;
 mod workload;
 
 use std::path::PathBuf;

@@ -5,15 +5,14 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::switchover::{Outcome, Switchover};
 use crate::launch::NodeState;
 use crate::network::{Conditions, Network};
 use crate::plan::{Fault, Host, Links, Plan, Target, Targets};
 use crate::watch::{Happening, Journal, State, Watcher};
-use crate::{Error, Group, Node, Reply, Result, wait};
+use crate::{Error, Group, Node, Reply, Result};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long a sentinel may refuse a switchover because it is busy, or has not yet seen a good replica.
-const SWITCHOVER_PATIENCE: Duration = Duration::from_secs(15);
 
 /// A time for which a host's network was not whole.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -51,6 +50,8 @@ pub(super) struct Stage {
     pub(super) network: Box<dyn Network>,
     pub(super) journal: Arc<Journal>,
     pub(super) impairments: Vec<Impairment>,
+    /// The switchover that is still to be seen through.
+    pub(super) switchover: Option<Switchover>,
     conditions: Conditions,
     hosts: Vec<Host>,
     /// Whom each name meant when it was last used to take a node out.
@@ -69,6 +70,7 @@ impl Stage {
             network,
             journal,
             impairments: Vec::new(),
+            switchover: None,
             conditions: Conditions::default(),
             hosts: plan.hosts(),
             taken_out_as: HashMap::new(),
@@ -120,6 +122,17 @@ impl Stage {
         }
     }
 
+    /// Follows up the pending switchover, if there is one. The error says why it will not happen.
+    pub(super) fn follow_switchover(&mut self) -> Result<(), String> {
+        let Some(mut switchover) = self.switchover.take() else { return Ok(()) };
+        match switchover.follow_up(&self.group, &self.journal) {
+            Outcome::Pending => self.switchover = Some(switchover),
+            Outcome::Over => {}
+            Outcome::Failed(why) => return Err(why),
+        }
+        Ok(())
+    }
+
     /// The repairs that are still owed: a drill ends with a whole network and nothing frozen.
     pub(super) fn repairs_due(&self) -> Vec<Fault> {
         let is_impaired = !self.conditions.cut.is_empty() || !self.conditions.delayed.is_empty();
@@ -130,6 +143,9 @@ impl Stage {
 
     /// The master's index if the nodes that are not cut off have settled, or else why not.
     pub(super) fn check_settled(&self) -> Result<usize> {
+        if self.switchover.is_some() {
+            return Err(Error::Invalid("the switchover has yet to happen".into()));
+        }
         self.group.check_settled(&|node| {
             self.group.hosts().any(|(host, n)| n.addr() == node.addr() && !self.is_cut_off(host))
         })
@@ -305,18 +321,16 @@ impl Stage {
         self.network.apply(&self.conditions)
     }
 
-    fn switch_over(&self) -> Result<()> {
-        let is_fit = |(host, node): &(Host, &Node)| {
-            matches!(host, Host::Sentinel(_))
-                && node.state() == NodeState::Running
-                && !self.is_cut_off(*host)
+    fn switch_over(&mut self) -> Result<()> {
+        let is_fit = |&index: &usize| {
+            self.group.sentinels[index].state() == NodeState::Running
+                && !self.is_cut_off(Host::Sentinel(index))
         };
-        let Some((_, sentinel)) = self.group.hosts().find(is_fit) else {
+        let Some(sentinel) = (0..self.group.sentinels.len()).find(is_fit) else {
             return Err(Error::Invalid("no sentinel is there to ask".into()));
         };
-        wait::until_ok("a sentinel to accept", SWITCHOVER_PATIENCE, || {
-            sentinel.client()?.require(["SENTINEL", "FAILOVER", self.group.name()]).map(drop)
-        })
+        self.switchover = Some(Switchover::order(&self.group, sentinel, &self.journal)?);
+        Ok(())
     }
 
     fn command(&mut self, host: Host, words: &[String]) -> Result<()> {
