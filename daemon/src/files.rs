@@ -1,10 +1,17 @@
 //! Replacing a file so that a crash leaves either the old contents or the new.
 
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
+
+/// Begins the name of a temporary file that its writer keeps locked. Neither Redis nor Picket 0.1.0
+/// locks its own, and neither uses this name.
+const TEMPORARY_PREFIX: &str = "temp-picket-";
+/// The hex digits after the prefix. They are random, since containers that share a directory can
+/// have the same process id.
+const TOKEN_DIGITS: usize = 16;
 
 /// A file being written beside its destination. Dropped without a commit, it is removed.
 #[derive(Debug)]
@@ -27,17 +34,21 @@ impl Replacement {
     }
 
     fn with_mode(destination: &Path, mode: Option<u32>) -> io::Result<Self> {
-        static SERIAL: AtomicU64 = AtomicU64::new(0);
         let destination =
             fs::canonicalize(destination).or_else(|_| std::path::absolute(destination))?;
-        let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
-        let mut temporary =
-            destination.with_file_name(format!("temp-{}-{serial}", std::process::id()));
-        temporary.set_extension(destination.extension().unwrap_or_default());
         // The mode holds from the start: whoever had once opened the file could go on reading it.
         let mut options = File::options();
-        options.mode(mode.unwrap_or(0o666));
-        let file = options.read(true).write(true).create(true).truncate(true).open(&temporary)?;
+        options.mode(mode.unwrap_or(0o666)).read(true).write(true).create_new(true);
+        let (file, temporary) = loop {
+            let token = RandomState::new().hash_one(std::process::id());
+            let mut temporary =
+                destination.with_file_name(format!("{TEMPORARY_PREFIX}{token:0TOKEN_DIGITS$x}"));
+            temporary.set_extension(destination.extension().unwrap_or_default());
+            let file = options.open(&temporary)?;
+            if claim(&file)? {
+                break (file, temporary);
+            }
+        };
         let replacement = Self { file, temporary, destination };
         // The umask may have taken bits away.
         if let Some(mode) = mode {
@@ -72,6 +83,44 @@ impl Drop for Replacement {
     }
 }
 
+/// Locks a new temporary file for as long as it is open. False if [`remove_leftovers`] got there first.
+fn claim(file: &File) -> io::Result<bool> {
+    match file.try_lock() {
+        Ok(()) => Ok(file.metadata()?.nlink() > 0),
+        Err(TryLockError::WouldBlock) => Ok(false),
+        // Where files cannot be locked, none is taken for a leftover either.
+        Err(TryLockError::Error(_)) => Ok(true),
+    }
+}
+
+/// Removes from `directory` the temporary files whose writers have died, and logs each.
+///
+/// The proof is the lock, which the kernel releases when its process ends and at no other time.
+pub fn remove_leftovers(directory: &Path) {
+    for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
+        let (name, path) = (entry.file_name(), entry.path());
+        if name.to_str().is_some_and(is_temporary_name)
+            && entry.file_type().is_ok_and(|kind| kind.is_file())
+            && let Ok(file) = File::open(&path)
+            && file.try_lock_shared().is_ok()
+        {
+            match fs::remove_file(&path) {
+                Ok(()) => tracing::info!("Removed {}, which a crash left behind", path.display()),
+                // Its writer has just committed it.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => tracing::warn!("Cannot remove {}: {error}", path.display()),
+            }
+        }
+    }
+}
+
+fn is_temporary_name(name: &str) -> bool {
+    let stem = name.split_once('.').map_or(name, |(stem, _)| stem);
+    stem.strip_prefix(TEMPORARY_PREFIX).is_some_and(|token| {
+        token.len() == TOKEN_DIGITS && token.bytes().all(|byte| byte.is_ascii_hexdigit())
+    })
+}
+
 /// Replaces the contents of `path`, durably and all at once.
 pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
     let replacement = Replacement::create(path)?;
@@ -104,6 +153,42 @@ mod tests {
         assert_eq!(fs::read(&file).unwrap(), b"new");
         assert!(link.is_symlink());
         assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o600);
+    }
+
+    #[test]
+    fn only_an_unlocked_file_with_our_name_is_a_leftover() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = |name| folder.path().join(name);
+        let live = Replacement::create(&path("dump.rdb")).unwrap();
+        let dead = ["temp-picket-0123456789abcdef.rdb", "temp-picket-0123456789abcdef"];
+        let foreign = [
+            "temp-123.rdb",
+            "temp-1700000000.123.rdb",
+            "temp-rewriteaof-bg-123.aof",
+            "temp-appendonly.aof.manifest",
+            "temp-123-0.rdb",
+            "temp-picket-backup.rdb",
+        ];
+        dead.iter().chain(&foreign).for_each(|name| fs::write(path(name), "data").unwrap());
+        let link = path("temp-picket-fedcba9876543210");
+        symlink(path(foreign[0]), &link).unwrap();
+
+        remove_leftovers(folder.path());
+        assert!(!dead.iter().any(|name| path(name).exists()));
+        assert!(foreign.iter().all(|name| path(name).exists()) && link.is_symlink());
+        live.commit().unwrap();
+    }
+
+    #[test]
+    fn a_new_file_that_was_taken_for_a_leftover_is_not_used() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("temp-picket-0123456789abcdef");
+        let (new, sweeper) = (File::create(&path).unwrap(), File::open(&path).unwrap());
+        sweeper.lock_shared().unwrap();
+        assert!(!claim(&new).unwrap());
+        sweeper.unlock().unwrap();
+        remove_leftovers(folder.path());
+        assert!(!claim(&new).unwrap());
     }
 
     #[test]

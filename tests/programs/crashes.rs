@@ -1,9 +1,10 @@
 //! `SIGKILL` at many points of a save, a rewrite and a full sync.
 //!
-//! Each test times the work once, and spreads `PICKET_KILLS` kills over that time.
+//! A test of the data times the work once, and spreads `PICKET_KILLS` kills over that time.
 
-use std::thread;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use crate::differential::setting;
 use crate::persistence::await_snapshots;
@@ -69,6 +70,47 @@ fn a_killed_save_leaves_the_old_file_or_the_new() {
         assert!([saved, saved + 1].contains(&found), "{found} after {saved}, at {moment:?}");
         saved = found;
     }
+}
+
+/// The `temp-*` files in a server's directory and in its AOF's.
+fn temporary_files(node: &Node) -> Vec<PathBuf> {
+    let folders = [node.dir().to_owned(), node.dir().join("appendonlydir")];
+    let entries = folders.into_iter().flat_map(fs::read_dir).flatten().map(Result::unwrap);
+    let is_temporary =
+        |entry: &fs::DirEntry| entry.file_name().to_str().unwrap().starts_with("temp-");
+    entries.filter(is_temporary).map(|entry| entry.path()).collect()
+}
+
+/// Starts a snapshot that outlasts the test, and returns its file.
+fn begin_endless(node: &Node, command: &str) -> PathBuf {
+    await_snapshots(node);
+    node.ask("CONFIG SET rdb-key-save-delay 1000000");
+    node.client().unwrap().require(command).unwrap();
+    eventually_eq(|| temporary_files(node).len(), 1);
+    temporary_files(node).remove(0)
+}
+
+#[test]
+fn what_a_killed_snapshot_leaves_is_removed_at_the_next_start() {
+    for command in ["BGSAVE", "BGREWRITEAOF"] {
+        let mut node = populated("appendonly yes", "key");
+        let leftover = begin_endless(&node, command);
+        node.kill();
+        assert!(leftover.exists());
+        node.start().unwrap();
+        assert!(!leftover.exists(), "{command}");
+    }
+}
+
+#[test]
+fn a_start_leaves_the_file_that_another_server_is_writing_in_the_same_directory() {
+    let mut saving = populated("", "key");
+    let file = begin_endless(&saving, "BGSAVE");
+    let mut neighbour = master(&format!("dir {}\ndbfilename other.rdb", saving.dir().display()));
+    assert!(file.exists());
+    saving.kill();
+    neighbour.restart().unwrap();
+    assert!(!file.exists());
 }
 
 #[test]

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
+use picket_daemon::files;
 use picket_lua::Libraries;
 use picket_store::rdb::{self, LoadOptions, Loaded};
 use picket_store::{Dataset, UnixMillis};
@@ -189,6 +190,8 @@ fn load_from_disk(engine: &Shared) -> Result<bool, String> {
             .map_err(|error| format!("Cannot load {}: {error}", rdb.display()))?;
         tracing::info!("DB loaded from disk: {:.3} seconds", started.elapsed().as_secs_f64());
     }
+    // Not before: after a load that fails, the operator should find all as it was.
+    rdb.parent().into_iter().chain([&*folder.path]).for_each(files::remove_leftovers);
     Ok(log.is_some())
 }
 
