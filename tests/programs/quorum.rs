@@ -17,13 +17,19 @@ fn quorum_group(config: &str) -> GroupBuilder {
 
 /// Three voters, the master first, with no sentinel.
 fn voters(config: &str) -> [Node; 3] {
-    let config = format!("{QUORUM}\n{config}");
-    let master = master(&config);
-    let [first, second] = [(); 2].map(|()| replica_of(&master, &config));
-    for replica in [&first, &second] {
+    voters_of_size(config)
+}
+
+fn voters_of_size<const SIZE: usize>(config: &str) -> [Node; SIZE] {
+    let config = format!("{QUORUM}\nquorum-size {SIZE}\n{config}");
+    let mut nodes = vec![master(&config)];
+    for _ in 1..SIZE {
+        nodes.push(replica_of(&nodes[0], &config));
+    }
+    for replica in &nodes[1..] {
         eventually_eq(|| replica.field("quorum_is_voter"), "1");
     }
-    [master, first, second]
+    nodes.try_into().unwrap()
 }
 
 #[track_caller]
@@ -32,7 +38,7 @@ fn assert_refused(reply: Reply, with: &str) {
 }
 
 #[track_caller]
-fn assert_silent(clients: [&mut Client; 3]) {
+fn assert_silent<const COUNT: usize>(clients: [&mut Client; COUNT]) {
     for client in clients {
         client.set_timeout(Duration::from_millis(100)).unwrap();
         assert!(client.receive_raw(1).is_err());
@@ -152,6 +158,92 @@ fn transactions_wake_ups_and_expiry_wait_for_a_majority_too() {
     writer.exchange("", "*2\r\n:1\r\n+OK\r\n");
     assert_eq!(blocked.receive().unwrap(), ["jobs", "one"]);
     assert_eq!(subscriber.receive().unwrap(), ["message", "__keyevent@0__:expired", "brief"]);
+}
+
+#[test]
+fn replicas_lose_exactly_the_keys_that_their_master_evicts() {
+    let [master, first, second] = voters("quorum-timeout 60000\nmaxmemory-policy allkeys-random");
+    let mut writer = master.client().unwrap();
+    let limit = writer.info().unwrap().int("used_memory").unwrap() + 2_000_000;
+    writer
+        .require(format!("CONFIG SET maxmemory {limit} maxmemory-eviction-tenacity 100"))
+        .unwrap();
+    for number in 0..300 {
+        assert_eq!(writer.ask(format!("SETRANGE key:{number} 20000 x")), 20_001);
+    }
+    // Nothing more may go while the servers are compared.
+    writer.require("CONFIG SET maxmemory 0").unwrap();
+    let evicted = writer.info().unwrap().int("evicted_keys").unwrap() as usize;
+    assert!((1..300).contains(&evicted), "{evicted}");
+    assert_eq!(converge(&master, [&first, &second]), 300 - evicted);
+}
+
+#[test]
+fn an_eviction_is_not_shown_before_a_majority_has_it() {
+    // A local read waits for nothing but unconfirmed writes.
+    let [master, mut first, mut second] = voters(
+        "quorum-timeout 60000\nquorum-reads local\nmaxmemory-policy volatile-random\nnotify-keyspace-events Ee",
+    );
+    let [mut operator, mut reader, mut subscriber] = [(); 3].map(|()| master.client().unwrap());
+    subscriber.ask("SUBSCRIBE __keyevent@0__:evicted");
+    assert_eq!(reader.ask("SET victim value EX 3600"), "OK");
+    first.stop().unwrap();
+    second.stop().unwrap();
+    assert_eq!(reader.ask("GET victim"), "value");
+    operator.send("CONFIG SET maxmemory 1").unwrap();
+    eventually_eq(|| master.field("evicted_keys"), "1");
+    reader.send("EXISTS victim").unwrap();
+    eventually("the read to run", || {
+        master.ask("INFO commandstats").as_str().unwrap().contains("cmdstat_exists")
+    });
+    assert_silent([&mut reader, &mut subscriber]);
+
+    first.resume().unwrap();
+    reader.exchange("", ":0\r\n");
+    assert_eq!(first.ask("EXISTS victim"), 0);
+    assert_eq!(subscriber.receive().unwrap(), ["message", "__keyevent@0__:evicted", "victim"]);
+}
+
+#[test]
+fn five_voters_confirm_with_two_down_and_not_with_three() {
+    let [master, mut first, mut second, mut third, _fourth] =
+        voters_of_size("quorum-timeout 60000");
+    let mut writer = master.client().unwrap();
+    first.kill();
+    second.kill();
+    writer.exchange("SET confirmed value\r\n", "+OK\r\n");
+    third.stop().unwrap();
+    writer.send("SET waiting value").unwrap();
+    eventually("the write to run", || master.field("db0").starts_with("keys=2,"));
+    assert_silent([&mut writer]);
+
+    third.resume().unwrap();
+    writer.exchange("", "+OK\r\n");
+}
+
+#[test]
+fn five_voters_fail_over_with_two_down_and_lose_nothing() {
+    let mut group = quorum_group("quorum-size 5\nquorum-timeout 60000")
+        .replicas(4)
+        .sentinel_config("sentinel down-after-refused-milliseconds mymaster 100")
+        .start()
+        .unwrap();
+    for server in &group.servers {
+        eventually_eq(|| server.field("quorum_is_voter"), "1");
+    }
+    // Two are frozen and lose their links, so of the three that will be left only one has the writes.
+    (1..3).for_each(|index| group.servers[index].stop().unwrap());
+    group.servers[0].insist("CLIENT KILL TYPE replica");
+    let mut writer = Writer::new(&group);
+    writer.write(20);
+    for index in [0, 3] {
+        group.servers[index].kill();
+    }
+    (1..3).for_each(|index| group.servers[index].resume().unwrap());
+
+    let master = &group.servers[await_successor(&group, 0)];
+    writer.write(20);
+    assert_eq!(converge(master, [1, 2, 4].map(|index| &group.servers[index])), 40);
 }
 
 #[test]
