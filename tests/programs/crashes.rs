@@ -72,13 +72,16 @@ fn a_killed_save_leaves_the_old_file_or_the_new() {
     }
 }
 
-/// The `temp-*` files in a server's directory and in its AOF's.
-fn temporary_files(node: &Node) -> Vec<PathBuf> {
+/// The file that a snapshot is being written to. A manifest's comes and goes meanwhile.
+fn unfinished_snapshot(node: &Node) -> Option<PathBuf> {
     let folders = [node.dir().to_owned(), node.dir().join("appendonlydir")];
-    let entries = folders.into_iter().flat_map(fs::read_dir).flatten().map(Result::unwrap);
-    let is_temporary =
-        |entry: &fs::DirEntry| entry.file_name().to_str().unwrap().starts_with("temp-");
-    entries.filter(is_temporary).map(|entry| entry.path()).collect()
+    let mut entries = folders.into_iter().flat_map(fs::read_dir).flatten().flatten();
+    let is_snapshot = |name: &str| {
+        name.starts_with("temp-") && (name.ends_with(".rdb") || name.ends_with(".aof"))
+    };
+    entries
+        .find(|entry| entry.file_name().to_str().is_some_and(is_snapshot))
+        .map(|entry| entry.path())
 }
 
 /// Starts a snapshot that outlasts the test, and returns its file.
@@ -86,8 +89,8 @@ fn begin_endless(node: &Node, command: &str) -> PathBuf {
     await_snapshots(node);
     node.ask("CONFIG SET rdb-key-save-delay 1000000");
     node.client().unwrap().require(command).unwrap();
-    eventually_eq(|| temporary_files(node).len(), 1);
-    temporary_files(node).remove(0)
+    wait::until_ok("its file", PATIENCE, || unfinished_snapshot(node).ok_or("there is none"))
+        .unwrap()
 }
 
 #[test]
