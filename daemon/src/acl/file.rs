@@ -102,6 +102,9 @@ impl Acl {
     }
 
     pub(super) fn save(&self, path: &Path) -> io::Result<()> {
+        if self.find(b"").is_some() {
+            return Err(io::Error::other("the file cannot hold a user whose name is empty"));
+        }
         let lines: Vec<u8> =
             self.all_users().flat_map(|user| user.line().into_iter().chain([b'\n'])).collect();
         files::replace(path, &lines)

@@ -230,3 +230,12 @@ fn a_selector_with_a_pattern_that_ends_in_a_bracket_loads_as_it_was_saved() {
     loaded.load(&folder.path().join("users")).unwrap();
     assert_eq!(run(&mut loaded, "acl list"), run(&mut saved, "acl list"));
 }
+
+#[test]
+fn a_user_without_a_name_is_not_saved_as_another() {
+    let (mut acl, folder) = (acl(), tempfile::tempdir().unwrap());
+    acl.set_user(b"", &[b"on"]).unwrap();
+    let refusal = acl.save(&folder.path().join("users")).unwrap_err();
+    assert!(refusal.to_string().contains("name is empty"));
+    assert!(!folder.path().join("users").exists());
+}
