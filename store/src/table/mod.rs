@@ -11,6 +11,8 @@ mod segment;
 #[cfg(test)]
 mod tests;
 
+use std::num::NonZeroU64;
+
 use rand::RngExt;
 use siphasher::sip::SipHasher13;
 use triomphe::Arc;
@@ -55,10 +57,27 @@ pub(crate) trait Keyed: Clone {
 }
 
 /// An item's place, valid until the next insertion or removal.
+///
+/// It is one word, even in an `Option`, since it is passed around on every lookup.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Slot {
-    segment: u32,
-    index: u32,
+pub(crate) struct Slot(NonZeroU64);
+
+impl Slot {
+    #[inline]
+    fn new(segment: usize, index: usize) -> Self {
+        const PRESENT: NonZeroU64 = NonZeroU64::new(1 << 63).unwrap();
+        Self(PRESENT | (segment as u64) << 32 | index as u64)
+    }
+
+    #[inline]
+    fn segment(self) -> usize {
+        (self.0.get() << 1 >> 33) as usize
+    }
+
+    #[inline]
+    fn index(self) -> usize {
+        self.0.get() as u32 as usize
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -117,13 +136,13 @@ impl<T: Keyed> Table<T> {
     pub(crate) fn find(&self, hash: KeyHash, key: &[u8]) -> Option<Slot> {
         let segment = self.segment_of(hash);
         let index = self.segments[segment].find(hash, key)?;
-        Some(Slot { segment: segment as u32, index: index as u32 })
+        Some(Slot::new(segment, index))
     }
 
     /// The hash of `key` if it is at `slot`, which may be from before any change.
     #[inline]
     pub(crate) fn recognise(&self, slot: Slot, key: &[u8]) -> Option<KeyHash> {
-        self.segments.get(slot.segment as usize)?.recognise(slot.index as usize, key)
+        self.segments.get(slot.segment())?.recognise(slot.index(), key)
     }
 
     #[inline]
@@ -138,22 +157,22 @@ impl<T: Keyed> Table<T> {
 
     #[inline]
     pub(crate) fn at(&self, slot: Slot) -> &T {
-        let item = &self.segments[slot.segment as usize].items()[slot.index as usize];
+        let item = &self.segments[slot.segment()].items()[slot.index()];
         item.as_ref().expect("a slot is not used after the table changes")
     }
 
     /// The caller keeps the key as it is, and calls `note_deadline` if it sets an earlier one.
     #[inline]
     pub(crate) fn at_mut(&mut self, slot: Slot) -> &mut T {
-        let item = &mut self.segment_mut(slot.segment as usize).items_mut()[slot.index as usize];
+        let item = &mut self.segment_mut(slot.segment()).items_mut()[slot.index()];
         item.as_mut().expect("a slot is not used after the table changes")
     }
 
     #[inline]
     pub(crate) fn note_deadline(&mut self, slot: Slot) {
         let deadline = self.at(slot).deadline();
-        if deadline < self.segments[slot.segment as usize].earliest {
-            self.segment_mut(slot.segment as usize).earliest = deadline;
+        if deadline < self.segments[slot.segment()].earliest {
+            self.segment_mut(slot.segment()).earliest = deadline;
         }
     }
 
@@ -166,7 +185,7 @@ impl<T: Keyed> Table<T> {
         }
         self.len += 1;
         let index = self.segment_mut(segment).insert(hash, item);
-        let slot = Slot { segment: segment as u32, index: index as u32 };
+        let slot = Slot::new(segment, index);
         self.note_deadline(slot);
         slot
     }
@@ -182,9 +201,9 @@ impl<T: Keyed> Table<T> {
     }
 
     pub(crate) fn remove_at(&mut self, slot: Slot) -> T {
-        let item = self.segment_mut(slot.segment as usize).remove(slot.index as usize);
+        let item = self.segment_mut(slot.segment()).remove(slot.index());
         self.len -= 1;
-        let start = KeyHash(self.segments[slot.segment as usize].start);
+        let start = KeyHash(self.segments[slot.segment()].start);
         while self.merge_if_sparse(start) {}
         item.expect("a slot is not used after the table changes")
     }
