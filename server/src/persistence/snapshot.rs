@@ -81,6 +81,8 @@ impl Snapshot {
                     std::thread::sleep(delay);
                 }
             }
+            // A thread that has woken on this core would otherwise wait for the scheduler's next tick.
+            std::thread::yield_now();
         }
         writer.finish()
     }
