@@ -71,8 +71,10 @@ fn start(args: Vec<OsString>) -> Result<(), Failure> {
         tracing::warn!("The limit on open files lowers maxclients to {possible}; see 'ulimit -n'");
         config.maxclients = possible;
     }
-    if config.disable_thp {
-        crate::memory::refuse_huge_pages().map_err(|error| format!("disable-thp: {error}"))?;
+    if config.disable_thp
+        && let Err(error) = crate::memory::refuse_huge_pages()
+    {
+        tracing::warn!("No effect, since the kernel refuses it ({error}): disable-thp");
     }
     let runtime = crate::net::runtime(config.io_threads)?;
     let Err(error) = runtime.block_on(serve(config, source, names));

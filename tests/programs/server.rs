@@ -49,12 +49,23 @@ fn a_long_value_keeps_the_buffer_that_it_came_in_and_nothing_else_of_it_shows() 
 }
 
 #[test]
-fn the_socket_goes_to_its_group_and_huge_pages_can_be_refused() {
+fn huge_pages_are_refused_unless_they_are_asked_for() {
+    let allows = |pid: u32| {
+        fs::read_to_string(format!("/proc/{pid}/status")).unwrap().contains("THP_enabled:\t1")
+    };
+    for (config, expected) in [("", false), ("disable-thp no", allows(std::process::id()))] {
+        let node = server().config(config).start().unwrap();
+        assert_eq!(allows(node.pid().unwrap()), expected);
+    }
+}
+
+#[test]
+fn the_socket_goes_to_its_group() {
     let group = nix::unistd::Group::from_gid(nix::unistd::getgid()).unwrap().unwrap().name;
-    let config = |group| format!("unixsocket s.sock\nunixsocketgroup {group}\ndisable-thp yes");
+    let config = |group| format!("unixsocket s.sock\nunixsocketgroup {group}");
     let node = server().config(config(group.as_str())).start().unwrap();
-    let status = fs::read_to_string(format!("/proc/{}/status", node.pid().unwrap())).unwrap();
-    assert!(status.contains("THP_enabled:\t0"));
+    let socket = fs::metadata(node.dir().join("s.sock")).unwrap();
+    assert_eq!(std::os::unix::fs::MetadataExt::gid(&socket), nix::unistd::getgid().as_raw());
     let refusal = server().config(config("no-such-group")).start().unwrap_err().to_string();
     assert!(refusal.contains("unixsocketgroup: there is no such group"), "{refusal}");
 }

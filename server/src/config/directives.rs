@@ -96,7 +96,7 @@ super::declare! {
     /// With `systemd` or `auto`, systemd is told once the data is loaded.
     "supervised" = "no", supervised: Supervised, One(Choice(Supervised::NAMES)), Fixed;
     /// Whether to do without transparent huge pages. See [performance.md](performance.md#huge-pages).
-    "disable-thp" = "no", disable_thp: bool, One(YesNo), Fixed;
+    "disable-thp" = "yes", disable_thp: bool, One(YesNo), Fixed;
     /// How many times a second background work is done.
     "hz" = "10", hz: u32, One(Integer(0, INT)), Live;
     /// The most seconds that a shutdown waits for replicas to catch up.

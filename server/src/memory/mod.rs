@@ -16,9 +16,8 @@ pub(crate) use self::system::{headroom, refuse_huge_pages, resident, system_tota
 #[global_allocator]
 static ALLOCATOR: Counting = Counting(AtomicUsize::new(0));
 
-/// jemalloc's options. Huge pages spare a lookup most of its misses in the address cache, and cost
-/// nothing in a snapshot, since nothing forks. One arena keeps few of them half used. Free pages go
-/// back to the system within a second.
+/// jemalloc's options. It asks for huge pages, which the kernel withholds under `disable-thp yes`.
+/// One arena keeps few pages half used. Free ones go back to the system within a second.
 // SAFETY: jemalloc reads this symbol as a pointer to a C string, and nothing else defines it strongly.
 #[unsafe(export_name = "_rjem_malloc_conf")]
 static OPTIONS: &[u8; 41] = b"thp:always,narenas:1,dirty_decay_ms:1000\0";
