@@ -21,6 +21,24 @@ pub(crate) fn await_snapshots(node: &Node) {
 }
 
 #[test]
+fn the_first_client_waits_for_a_short_load() {
+    let mut node = master("");
+    node.ask("DEBUG POPULATE 50000");
+    node.ask("SAVE");
+    node.spawn().unwrap();
+    assert_eq!(wait::until_ok("the port", PATIENCE, || node.call("DBSIZE")).unwrap(), 50_000);
+}
+
+#[test]
+fn a_start_is_not_over_while_a_server_with_a_password_loads() {
+    let mut node = server().password("secret").config("key-load-delay 1000").start().unwrap();
+    node.client().unwrap().pipeline((0..200).map(|n| format!("SET {n} v"))).unwrap();
+    node.ask("SAVE");
+    node.restart().unwrap();
+    assert_eq!(node.ask("DBSIZE"), 200);
+}
+
+#[test]
 fn a_background_save_holds_the_moment_at_which_it_began() {
     let mut node = master("");
     node.ask("DEBUG POPULATE 20000");

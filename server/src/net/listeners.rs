@@ -84,6 +84,9 @@ fn open(listener: Listener, security: Security, engine: &Shared) -> Open {
 }
 
 async fn accept(listener: Weak<Listener>, security: Security, engine: Shared) {
+    while engine.visit(|engine| engine.is_about_to_be_ready()).await {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
     loop {
         let next =
             poll_fn(|cx| listener.upgrade().map_or(Poll::Pending, |open| open.poll_accept(cx)));

@@ -19,6 +19,9 @@ use crate::engine::{Engine, Shared};
 use crate::replication::Resumption;
 use crate::scripting::compile_libraries;
 
+/// Redis first turns to its clients after loading this much.
+const SHORT_LOAD: u64 = 2 << 20;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum LoadKind {
     /// From disk, as the server starts.
@@ -97,6 +100,15 @@ impl Engine {
         self.persistence.loading =
             Some(Loading { kind, started, started_at, total_bytes, loaded_bytes });
         loader
+    }
+
+    /// Whether new clients should wait for the start to end, rather than get `LOADING`. Scripts that
+    /// take an open port for a ready server work with Redis as long as there is little to load.
+    pub(crate) fn is_about_to_be_ready(&self) -> bool {
+        let is_short = |it: &Loading| it.kind == LoadKind::Start && it.total_bytes < SHORT_LOAD;
+        self.persistence.loading.as_ref().is_some_and(is_short)
+            && self.config.key_load_delay == 0
+            && self.scripting.running.is_none()
     }
 
     pub(crate) fn starts_as_master(&self) -> bool {

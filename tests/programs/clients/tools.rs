@@ -60,8 +60,6 @@ fn redis_cli_works_with_both_programs() {
 fn redis_benchmark_works_with_both_programs() {
     let group = start(steady_group(Picket).replicas(0).sentinels(1));
     let (master, sentinel) = (&group.servers[0], &group.sentinels[0]);
-    // The launcher's first PING may have been answered with LOADING.
-    master.ask("CONFIG RESETSTAT");
     let printed = run("redis-benchmark", master, "-n 200 -c 4 -P 4 -r 100 --csv", "");
     // A heading and its 20 tests, with no warning.
     assert_eq!(printed.lines().filter(|line| line.starts_with('"')).count(), 21, "{printed}");

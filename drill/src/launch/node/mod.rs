@@ -185,7 +185,12 @@ impl Node {
             if let Err(exited) = self.check_alive() {
                 return Ok(Err(exited));
             }
-            match Client::connect(self.listen_addr())?.call("PING")? {
+            let mut client = Client::connect(self.listen_addr())?;
+            // A stranger is told to log in, loading or not. The password may have been changed.
+            if let Some(password) = &self.password {
+                client.call(["AUTH", password])?;
+            }
+            match client.call("PING")? {
                 Reply::Error(error) if error.starts_with("LOADING") => Err(Error::Invalid(error)),
                 _ => Ok(Ok(())),
             }
