@@ -6,8 +6,8 @@ use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-/// Begins the name of a temporary file that its writer keeps locked. Neither Redis nor Picket 0.1.0
-/// locks its own, and neither uses this name.
+/// Begins the name of a temporary file that its writer keeps locked. Redis and older Pickets do not
+/// lock theirs, and name them otherwise.
 const TEMPORARY_PREFIX: &str = "temp-picket-";
 /// The hex digits after the prefix. They are random, since containers that share a directory can
 /// have the same process id.
