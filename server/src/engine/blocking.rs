@@ -130,7 +130,9 @@ impl Engine {
             queue.is_ready = false;
         }
         loop {
-            let kind = self.keyspace.stored(db, key).map(Entry::kind);
+            // An expired key wakes nobody, and is left for expiry to remove.
+            let (entry, view) = (self.keyspace.stored(db, key), self.reader_view());
+            let kind = entry.filter(|entry| !view.is_past(entry.expiry())).map(Entry::kind);
             let queue = self
                 .blocked
                 .queue(db, key)
