@@ -175,7 +175,6 @@ fn words(command: &Command, renames: &Renames) -> Vec<Vec<u8>> {
             line("CLIENT", &["PAUSE", &duration.to_string(), "WRITE"])
         }
         Command::Unpause => line("CLIENT", &["UNPAUSE"]),
-        Command::Multi => line("MULTI", &[]),
         Command::ReplicaOf(None) => line("SLAVEOF", &["NO", "ONE"]),
         Command::ReplicaOf(Some(master)) => {
             line("SLAVEOF", &[&master.host.to_string(), &master.port.to_string()])
@@ -183,7 +182,8 @@ fn words(command: &Command, renames: &Renames) -> Vec<Vec<u8>> {
         Command::RewriteConfig => line("CONFIG", &["REWRITE"]),
         Command::KillNormalClients => line("CLIENT", &["KILL", "TYPE", "normal"]),
         Command::KillSubscribers => line("CLIENT", &["KILL", "TYPE", "pubsub"]),
-        Command::Exec => line("EXEC", &[]),
+        Command::Describe(group) => line("SENTINEL", &["master", group]),
+        Command::ShareLayout(layout) => line("PICKET", &["LAYOUT", &layout.to_string()]),
         Command::Supervise => line("PICKET", &["SUPERVISE"]),
         Command::JoinGroup(group) => {
             line("PICKET", &["GROUP", &group.map_or("NEW".into(), |group| group.to_string())])

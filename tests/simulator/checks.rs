@@ -57,7 +57,10 @@ struct Attempt {
 pub(crate) struct Checks {
     quorum: usize,
     records: Vec<Record>,
-    votes: BTreeMap<(Epoch, usize), SentinelId>,
+    /// Whom each sentinel has voted for, in each epoch.
+    votes: BTreeMap<(Epoch, SentinelId), SentinelId>,
+    /// A sentinel that loses its state votes again under a new id, so an epoch can have two leaders.
+    has_lost_votes: bool,
     leaders: BTreeMap<Epoch, usize>,
     /// The servers that have no data of the group's.
     empty: BTreeSet<usize>,
@@ -74,6 +77,7 @@ impl Checks {
             quorum,
             records: vec![Record::default(); sentinels],
             votes: BTreeMap::new(),
+            has_lost_votes: false,
             leaders: BTreeMap::new(),
             empty: BTreeSet::new(),
             reigns: [(0, Epoch::default())].into(),
@@ -115,7 +119,7 @@ impl Checks {
 
     fn vote(&mut self, voter: usize, epoch: Epoch, leader: SentinelId, disk: &State) {
         self.require(disk.groups[0].vote_epoch >= epoch, Violation::VoteNotOnDisk { voter, epoch });
-        let first = *self.votes.entry((epoch, voter)).or_insert(leader);
+        let first = *self.votes.entry((epoch, disk.id)).or_insert(leader);
         self.require(first == leader, Violation::VotedTwice { voter, epoch });
     }
 
@@ -173,8 +177,8 @@ impl Checks {
                 self.vote(sentinel, epoch, core.id(), disk);
                 let votes = self
                     .votes
-                    .range((epoch, 0)..=(epoch, usize::MAX))
-                    .filter(|(_, leader)| **leader == core.id())
+                    .iter()
+                    .filter(|&(&(voted_in, _), &leader)| (voted_in, leader) == (epoch, core.id()))
                     .count();
                 let needed = self.quorum.max(self.records.len() / 2 + 1);
                 self.require(
@@ -182,7 +186,10 @@ impl Checks {
                     Violation::ElectedWithoutMajority { leader: sentinel, epoch, votes },
                 );
                 let first = *self.leaders.entry(epoch).or_insert(sentinel);
-                self.require(first == sentinel, Violation::TwoLeaders { epoch });
+                self.require(
+                    first == sentinel || self.has_lost_votes,
+                    Violation::TwoLeaders { epoch },
+                );
             }
             EventKind::Promoted => {
                 if let picket_sentinel_core::Host::Ip(ip) = group.master().host
@@ -200,7 +207,9 @@ impl Checks {
             Reply::Array(words) if words[0] == Reply::Integer(1) => {
                 _ = self.records[sentinel].told_down_by.insert(peer);
             }
-            Reply::Array(_) => _ = self.records[sentinel].told_down_by.remove(&peer),
+            Reply::Array(words) if words[0] == Reply::Integer(0) => {
+                _ = self.records[sentinel].told_down_by.remove(&peer)
+            }
             _ => {}
         }
     }
@@ -220,6 +229,10 @@ impl Checks {
             attempt: Attempt { elected: false, ..attempt },
             ..Record::default()
         };
+    }
+
+    pub(crate) fn lost_state(&mut self, sentinel: usize) {
+        (self.records[sentinel].announced_epoch, self.has_lost_votes) = (Epoch::default(), true);
     }
 
     pub(crate) fn ordered(&mut self, sentinel: usize, ticket: Ticket, any_data: bool) {
@@ -270,9 +283,10 @@ impl Checks {
 }
 
 impl World {
-    /// The master, if every running sentinel names the same one and it takes writes.
+    /// The master, if every sentinel that is awake names the same one and it takes writes.
     pub(crate) fn agreed_master(&self) -> Result<usize, String> {
-        let named: BTreeSet<usize> = self.hosts.iter().filter_map(|host| host.master()).collect();
+        let awake = (0..self.hosts.len()).filter(|&it| !self.is_frozen(Machine::Sentinel(it)));
+        let named: BTreeSet<usize> = awake.filter_map(|it| self.hosts[it].master()).collect();
         let (Some(&master), 1) = (named.first(), named.len()) else {
             return Err(format!("the sentinels name servers {named:?}"));
         };
@@ -305,7 +319,7 @@ impl World {
             let Some(core) = &host.core else { continue };
             let (stored, group) = (&host.disk.groups[0], core.group(GROUP).unwrap());
             let knows_all = stored.peers.len() + 1 == self.hosts.len()
-                && stored.replicas.len() + 1 == self.servers.len();
+                && (0..self.servers.len()).all(|it| self.servers[it].is_vacant || host.knows(it));
             if !knows_all || core.tilted_for().is_some() || group.health() != Health::Up {
                 return Err(format!("sentinel {index} is not ready: {}", group.explain().reason));
             }

@@ -66,6 +66,12 @@ impl Host {
         }
     }
 
+    /// Whether it has stored the address of this server.
+    pub(crate) fn knows(&self, server: usize) -> bool {
+        let (group, address) = (&self.disk.groups[0], Machine::Server(server).address().into());
+        group.master == address || group.replicas.contains(&address)
+    }
+
     fn clock(&self, now: Millis) -> Time {
         Time(now.checked_add_signed(CLOCK_ORIGIN + self.clock_skew).unwrap())
     }
@@ -84,6 +90,17 @@ impl World {
         (host.core, host.run, host.tick_at) = (Some(core), run, None);
         self.checks.restarted(index);
         self.input(index, Input::Tick);
+    }
+
+    /// Kills it, and leaves it nothing but a first config that names `server`.
+    pub(crate) fn wipe_sentinel(&mut self, index: usize, server: usize) {
+        self.kill(Machine::Sentinel(index));
+        self.note(Machine::Sentinel(index), "IS WIPED");
+        let mut host = Host::new(index, &self.settings);
+        host.disk.id = SentinelId::from_bytes(self.rng.random());
+        host.disk.groups[0].master = Machine::Server(server).address().into();
+        self.hosts[index] = host;
+        self.checks.lost_state(index);
     }
 
     pub(crate) fn input(&mut self, index: usize, input: Input) {
@@ -236,6 +253,12 @@ impl World {
             Command::Ping => (Ok(Reply::Text("PONG".into())), None),
             Command::SetName(_) => (Ok(Reply::Text("OK".into())), None),
             Command::MyId => (Ok(Reply::Text(self.hosts[index].disk.id.to_string())), None),
+            Command::Describe(name) => {
+                let group = self.hosts[index].core.as_ref().unwrap().group(&name).unwrap();
+                let fields = group.master_record().0.into_iter();
+                let words = fields.flat_map(|(name, value)| [name.into(), value].map(Reply::Text));
+                (Ok(Reply::Array(words.collect())), None)
+            }
             Command::Publish(hello) => (Ok(Reply::Integer(1)), Some(Input::Hello(*hello))),
             Command::Ask(question) => (Err(ticket), Some(Input::Question(ticket, *question))),
             other => panic!("a sentinel was sent {other:?}"),

@@ -19,6 +19,7 @@ mod server;
 mod stories;
 mod world;
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::{env, panic, thread};
 
@@ -27,6 +28,8 @@ use picket_sentinel_core::Bug;
 use crate::checks::Violation;
 
 const DEFAULT_SEEDS: u64 = 300;
+/// A run of many seeds stops once so many have failed.
+const MAX_FAILURES: usize = 20;
 
 fn number_from(variable: &str) -> Option<u64> {
     env::var(variable)
@@ -42,16 +45,15 @@ fn for_each_seed(usual: u64, test: &str, run: fn(u64, bool) -> (Result<(), Viola
         return outcome.unwrap_or_else(|violation| panic!("{transcript}\n{violation:?}"));
     }
     let (seeds, next) = (number_from("PICKET_SIM_SEEDS").unwrap_or(usual), AtomicU64::new(0));
+    let failures = Mutex::new(Vec::new());
     let work = || {
         while let seed = next.fetch_add(1, Ordering::Relaxed)
             && seed < seeds
+            && failures.lock().unwrap().len() < MAX_FAILURES
         {
             let outcome = panic::catch_unwind(|| run(seed, false).0).map_err(|_| "a panic");
             if !matches!(outcome, Ok(Ok(()))) {
-                next.store(seeds, Ordering::Relaxed);
-                panic!(
-                    "{outcome:?}\nreplay it with: PICKET_SIM_SEED={seed} cargo test --test simulator {test}"
-                );
+                failures.lock().unwrap().push(format!("seed {seed}: {outcome:?}\n"));
             }
         }
     };
@@ -60,6 +62,11 @@ fn for_each_seed(usual: u64, test: &str, run: fn(u64, bool) -> (Result<(), Viola
             scope.spawn(work);
         }
     });
+    let failures = failures.into_inner().unwrap().concat();
+    assert!(
+        failures.is_empty(),
+        "{failures}replay one with: PICKET_SIM_SEED=... cargo test --test simulator {test}"
+    );
 }
 
 #[test]

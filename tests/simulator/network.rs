@@ -39,7 +39,6 @@ pub(crate) struct Connection {
     /// Whether the other end has it open.
     pub(crate) accepted: bool,
     pub(crate) subscribed: bool,
-    pub(crate) transaction: Option<Vec<Command>>,
     /// A sentinel's replies, in order, each either ready or waiting for its core.
     pub(crate) owed: VecDeque<Result<Reply, Ticket>>,
     in_flight: [VecDeque<(Millis, Packet)>; 2],
@@ -104,7 +103,6 @@ impl World {
             id: Some(id),
             accepted: false,
             subscribed: false,
-            transaction: None,
             owed,
             in_flight,
         };

@@ -68,6 +68,8 @@ pub(crate) struct Server {
     pub(crate) disobedient: bool,
     /// Absent on a stock server.
     pub(crate) guard: Option<Guard>,
+    /// No machine has this address at present.
+    pub(crate) is_vacant: bool,
     paused_until: Millis,
 }
 
@@ -82,6 +84,7 @@ impl Server {
             priority: 100,
             disobedient: false,
             guard: None,
+            is_vacant: false,
             paused_until: 0,
         }
     }
@@ -238,26 +241,11 @@ impl World {
     }
 
     pub(crate) fn serve_as_server(&mut self, index: usize, wire: Wire, command: Command) {
-        let connection = self.network.connections.get_mut(&wire).unwrap();
-        let reply = match (command, &mut connection.transaction) {
-            (Command::Exec, queued) => {
-                let commands = queued.take().unwrap();
-                if self.servers[index].disobedient {
-                    Reply::Error("EXECABORT".into())
-                } else {
-                    Reply::Array(
-                        commands
-                            .into_iter()
-                            .map(|command| self.execute(index, wire, command))
-                            .collect(),
-                    )
-                }
+        let reply = match command {
+            Command::ReplicaOf(_) if self.servers[index].disobedient => {
+                Reply::Error("NOPERM".into())
             }
-            (command, Some(queued)) => {
-                queued.push(command);
-                Reply::Text("QUEUED".into())
-            }
-            (command, None) => self.execute(index, wire, command),
+            command => self.execute(index, wire, command),
         };
         self.send(wire, Direction::Back, Packet::Reply(reply));
     }
@@ -270,7 +258,6 @@ impl World {
             Command::Ping => return Reply::Text("PONG".into()),
             Command::Info if self.quorum.is_some() => return Reply::Text(self.voter_info(index)),
             Command::Info => return Reply::Text(self.info(index)),
-            Command::Multi => connection.transaction = Some(Vec::new()),
             Command::Subscribe => {
                 connection.subscribed = true;
                 return Reply::Array(vec![
@@ -303,7 +290,9 @@ impl World {
                     other => panic!("{other} is not a server"),
                 });
                 if self.quorum.is_some() {
-                    self.assign_voter(index, master);
+                    if !self.assign_voter(index, master) {
+                        return Reply::Error("ERR refused under 'durability quorum'".into());
+                    }
                 } else {
                     let is_resuming = self.servers[index].guard == Some(Guard::StandingBy);
                     if master.is_none() && !is_resuming {
@@ -325,7 +314,8 @@ impl World {
                     .for_each(|victim| self.drop_client(victim));
             }
             other if self.quorum.is_some() => return self.steer_voter(index, wire, other),
-            Command::Supervise if self.servers[index].guard.is_some() => {}
+            Command::Supervise | Command::ShareLayout(_) if self.servers[index].guard.is_some() => {
+            }
             other => panic!("a server was sent {other:?}"),
         }
         Reply::Text("OK".into())

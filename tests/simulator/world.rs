@@ -1,6 +1,6 @@
 //! The simulated world: one group, a queue of future happenings, and a seeded source of chance.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{Display, Write};
 use std::net::{IpAddr, SocketAddr};
 
@@ -126,6 +126,8 @@ pub(crate) struct World {
     pub(crate) hosts: Vec<Host>,
     pub(crate) network: Network,
     pub(crate) checks: Checks,
+    /// Machines that do not start, even if a start was due.
+    pub(crate) held_down: BTreeSet<Machine>,
     /// The transcript and the time that it counts from, if one is being kept.
     transcript: Option<(String, Millis)>,
     queue: BTreeMap<(Millis, u64), Happening>,
@@ -151,6 +153,7 @@ impl World {
             quorum: None,
             network: Network::default(),
             checks: Checks::new(sentinels, settings.quorum),
+            held_down: BTreeSet::new(),
             settings,
             transcript: None,
             queue: BTreeMap::new(),
@@ -168,6 +171,7 @@ impl World {
 
     pub(crate) fn machines(&self) -> Vec<Machine> {
         (0..self.servers.len())
+            .filter(|&index| !self.servers[index].is_vacant)
             .map(Machine::Server)
             .chain((0..self.hosts.len()).map(Machine::Sentinel))
             .collect()
@@ -256,7 +260,10 @@ impl World {
     }
 
     pub(crate) fn start(&mut self, machine: Machine) {
-        if !self.is_running(machine) {
+        if !self.is_running(machine)
+            && self.machines().contains(&machine)
+            && !self.held_down.contains(&machine)
+        {
             self.note(machine, "STARTS");
             match machine {
                 Machine::Server(index) => self.start_server(index),
@@ -299,7 +306,8 @@ impl World {
     /// The transcript, with names in place of addresses and ids.
     pub(crate) fn transcript(&self) -> String {
         let mut text = self.transcript.as_ref().map(|(text, _)| text.clone()).unwrap_or_default();
-        for machine in self.machines() {
+        let servers = (0..self.servers.len()).map(Machine::Server);
+        for machine in servers.chain((0..self.hosts.len()).map(Machine::Sentinel)) {
             let (name, address) = (machine.to_string(), machine.address());
             if let Machine::Sentinel(index) = machine {
                 text = text.replace(self.hosts[index].disk.id.as_str(), &name);

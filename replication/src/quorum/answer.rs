@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::ids::{OrDash, Words};
-use super::{Electorate, Epoch, NodeId, majority};
+use super::{CharterId, Electorate, Epoch, NodeId, majority};
 use crate::Offset;
 
 /// How far a server's data has come: the epoch of its last roster, and then its offset.
@@ -28,6 +28,18 @@ pub struct Answer {
     pub is_recovering: bool,
     /// The voters that it knows.
     pub electorate: Option<Electorate>,
+}
+
+impl Answer {
+    /// Whether the server is one of the voters that it knows.
+    pub fn is_voter(&self) -> bool {
+        self.electorate.as_ref().is_some_and(|known| known.voters.contains(&self.node))
+    }
+
+    /// The period of quorum durability that the server knows of.
+    pub fn charter(&self) -> Option<CharterId> {
+        self.electorate.as_ref().map(|known| known.charter)
+    }
 }
 
 impl fmt::Display for Answer {
@@ -76,9 +88,7 @@ pub enum Verdict {
 
 /// Judges a candidate by its own answer and the others to the same fence.
 pub fn judge(candidate: &Answer, answers: &[Answer]) -> Verdict {
-    let Some(electorate) =
-        candidate.electorate.as_ref().filter(|known| known.voters.contains(&candidate.node))
-    else {
+    let Some(electorate) = candidate.electorate.as_ref().filter(|_| candidate.is_voter()) else {
         return Verdict::NotVoter;
     };
     // One that has yet to hear of any voters has vouched for nothing, and its rank is the lowest.

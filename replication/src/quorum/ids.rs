@@ -87,6 +87,11 @@ impl<'a> Words<'a> {
         self.0.next().ok_or(())?.parse().map_err(drop)
     }
 
+    /// Whether `flag` is among the remaining words.
+    pub(super) fn has(&self, flag: &str) -> bool {
+        self.0.clone().any(|word| word == flag)
+    }
+
     pub(super) fn optional<T: FromStr>(&mut self) -> Result<Option<T>, ()> {
         self.0.next().ok_or(()).and_then(|word| {
             if word == "-" { Ok(None) } else { word.parse().map(Some).map_err(drop) }

@@ -24,16 +24,17 @@ mod leadership;
 mod member;
 mod offer;
 mod roster;
+mod seating;
 #[cfg(test)]
 mod tests;
 
 pub use self::answer::{Answer, Rank, Verdict, judge};
-pub use self::identity::{Identity, LogState};
+pub use self::identity::{GroupLayout, Identity, LogState};
 pub use self::ids::{CharterId, Epoch, GroupId, NodeId};
-pub use self::leadership::Follower;
-pub use self::member::{Adoption, Holdings, Member, NotPromoted, Promotion, Wait};
+pub use self::member::{Adoption, Announcement, Holdings, Member, NotPromoted, Promotion, Wait};
 pub use self::offer::{Applicant, Consent, Objection, Offer, Standing};
 pub use self::roster::{Electorate, Roster};
+pub use self::seating::{Attendance, Follower, SeatReport};
 
 /// A rule that a simulation switches off, to show that its checks notice.
 #[doc(hidden)]

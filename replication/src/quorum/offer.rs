@@ -14,7 +14,7 @@ pub struct Applicant {
     pub node: NodeId,
     /// The highest epoch that it has accepted.
     pub promise: Epoch,
-    /// Whether its durability is quorum and its priority lets it be promoted.
+    /// Whether it may be given a seat: its durability is quorum, and its priority lets it be promoted.
     pub may_vote: bool,
 }
 
@@ -55,6 +55,13 @@ pub struct Offer {
     pub history: History,
     /// How far it has come.
     pub offset: Offset,
+    /// Whether the stream carries [`SeatReport`](super::SeatReport)s. It does not if the master, or
+    /// a server that relays it, is of a release that has none.
+    pub reports_seats: bool,
+    /// Whether it is a master that a Picket sentinel watches, so that one will find its replicas too.
+    pub has_sentinel: bool,
+    /// Whether its data lacks a write of its own master's, and so would any copy of that data.
+    pub has_diverged: bool,
 }
 
 impl Offer {
@@ -97,7 +104,13 @@ impl fmt::Display for Offer {
             Standing::Relaying(charter, rank) => {
                 write!(f, "relaying {charter} {} {}", rank.epoch, rank.offset)
             }
-        }
+        }?;
+        let flags = [
+            (self.reports_seats, " seats"),
+            (self.has_sentinel, " watched"),
+            (self.has_diverged, " diverged"),
+        ];
+        flags.into_iter().filter(|&(is_set, _)| is_set).try_for_each(|(_, word)| f.write_str(word))
     }
 }
 
@@ -125,11 +138,21 @@ impl FromStr for Offer {
             id: current.id,
             previous: (previous.id != ReplicationId::NONE).then_some(previous),
         };
-        Ok(Self { group, standing, history, offset: current.offset })
+        let [reports_seats, has_sentinel, has_diverged] =
+            ["seats", "watched", "diverged"].map(|flag| words.has(flag));
+        Ok(Self {
+            group,
+            standing,
+            history,
+            offset: current.offset,
+            reports_seats,
+            has_sentinel,
+            has_diverged,
+        })
     }
 }
 
-/// Who last told a replica whom to follow. It holds until the link first comes up.
+/// Who last told a replica whom to follow. It holds until the link first comes up, or a fence.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Consent {
     /// Nobody, lately: the replica is reconnecting, or starting from its config.
@@ -154,6 +177,8 @@ pub enum Objection {
     StaleEpoch,
     #[error("it is a replica that has less than we do")]
     Behind,
+    #[error("it is a replica, and we have been fenced and wait for a master")]
+    Fenced,
 }
 
 impl Objection {
@@ -165,6 +190,7 @@ impl Objection {
             Self::NoVoters => "no-voters",
             Self::StaleEpoch => "stale-epoch",
             Self::Behind => "behind",
+            Self::Fenced => "fenced",
         }
     }
 }

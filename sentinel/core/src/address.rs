@@ -55,6 +55,14 @@ impl Endpoint {
         Self::parse(host.trim_start_matches('[').trim_end_matches(']'), port)
     }
 
+    /// Reads a line of `INFO` such as `slave0:ip=10.0.0.2,port=6379,state=online`, given the start
+    /// that its name must have.
+    pub(crate) fn listed(prefix: &str, name: &str, value: &str) -> Option<Self> {
+        name.strip_prefix(prefix)?.parse::<u32>().ok()?;
+        let part = |name| value.split(',').find_map(|part| part.strip_prefix(name));
+        Self::parse(part("ip=")?, part("port=")?)
+    }
+
     /// `host port`, as events spell an address.
     pub(crate) fn words(&self) -> String {
         format!("{} {}", self.host, self.port)

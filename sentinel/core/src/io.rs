@@ -107,8 +107,6 @@ pub enum Command {
     PauseWrites(Millis),
     /// `CLIENT UNPAUSE`
     Unpause,
-    /// `MULTI`
-    Multi,
     /// `SLAVEOF host port`, or `SLAVEOF NO ONE`
     ReplicaOf(Option<Endpoint>),
     /// `CONFIG REWRITE`
@@ -117,12 +115,14 @@ pub enum Command {
     KillNormalClients,
     /// `CLIENT KILL TYPE pubsub`
     KillSubscribers,
-    /// `EXEC`
-    Exec,
     /// `SENTINEL MYID`
     MyId,
     /// `SENTINEL IS-MASTER-DOWN-BY-ADDR host port epoch candidate`
     Ask(Box<Question>),
+    /// `SENTINEL MASTER group`
+    Describe(Arc<str>),
+    /// `PICKET LAYOUT layout`
+    ShareLayout(quorum::GroupLayout),
     /// `PICKET SUPERVISE`
     Supervise,
     /// `PICKET GROUP id`, or `PICKET GROUP NEW`

@@ -20,6 +20,7 @@ mod hello;
 mod ids;
 mod io;
 mod link;
+mod mode;
 mod names;
 mod node;
 mod operator;
@@ -46,6 +47,7 @@ pub use ids::{ConnectionId, Epoch, HistoryId, Millis, RunId, ScriptId, SentinelI
 pub use io::{
     Answer, Command, Disconnection, Effect, FailoverOrder, Input, Opinion, Question, Reply,
 };
+pub use mode::{Mode, Voters};
 pub use operator::{CrashPoints, Member};
 pub use reason::{DownCause, Objection, Reason, Refusal};
 pub use scripts::{PendingScript, ScriptExit};

@@ -21,13 +21,22 @@ pub(crate) enum Owner {
 pub(crate) enum Expect {
     Nothing,
     Pong,
-    Info { serial: u64 },
+    Info {
+        serial: u64,
+    },
     Subscribed,
     Paused,
     Unpaused,
     Identity,
+    /// The reply to `SLAVEOF`.
+    Assigned,
+    /// A peer's record of the group's master.
+    Description(GroupId),
     Fenced(picket_replication::quorum::Epoch),
-    Opinion { group: GroupId, round: u64 },
+    Opinion {
+        group: GroupId,
+        round: u64,
+    },
 }
 
 /// How to keep a link open.

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use crate::context::Context;
 use crate::ids::GroupId;
 use crate::link::{Dial, Expect, Link};
+use crate::mode::{MODE_FIELD, Mode, Voters};
 use crate::pulse::Pulse;
 use crate::{Command, Disconnection, Endpoint, Millis, Opinion, Renames, Reply, SentinelId, Time};
 
@@ -27,10 +28,13 @@ pub(crate) struct Peer {
 }
 
 /// A peer's answer about one group.
-pub(crate) struct Response {
-    pub(crate) group: GroupId,
-    pub(crate) round: u64,
-    pub(crate) opinion: Opinion,
+pub(crate) enum Response {
+    Opinion {
+        round: u64,
+        opinion: Opinion,
+    },
+    /// The peer knows that the group has these voters.
+    Voters(Voters),
 }
 
 impl Peer {
@@ -64,7 +68,7 @@ impl Peer {
         cx: &mut Context,
         id: SentinelId,
         reply: &Reply,
-    ) -> Option<Response> {
+    ) -> Option<(GroupId, Response)> {
         let (expected, asked_at) = self.link.handle_reply(cx.now)?;
         match (expected, reply) {
             (Expect::Pong, _) => {
@@ -74,11 +78,19 @@ impl Peer {
             (Expect::Identity, Reply::Text(actual)) if actual != id.as_str() => self.displace(cx),
             (Expect::Opinion { group, round }, _) => {
                 self.answer_time = cx.now.since(asked_at);
-                return Some(Response {
-                    group,
-                    round,
-                    opinion: Opinion::from_reply(reply).unwrap_or_default(),
+                let opinion = Opinion::from_reply(reply).unwrap_or_default();
+                return Some((group, Response::Opinion { round, opinion }));
+            }
+            (Expect::Description(group), Reply::Array(fields)) => {
+                let mode = fields.chunks_exact(2).find_map(|pair| match pair {
+                    [Reply::Text(name), Reply::Text(mode)] if name == MODE_FIELD => {
+                        mode.parse().ok()
+                    }
+                    _ => None,
                 });
+                if let Some(Mode::Quorum(voters)) = mode {
+                    return Some((group, Response::Voters(voters)));
+                }
             }
             _ => {}
         }

@@ -28,6 +28,8 @@ pub enum DownCause {
     Fenced,
     #[error("it cannot reach a majority of its voters")]
     Stalled,
+    #[error("it has come back without the group's voters")]
+    Voterless,
     #[error(
         "its address now belongs to a server of another group; SENTINEL RESET would accept that"
     )]
@@ -59,6 +61,10 @@ pub enum Objection {
     NotFollowing,
     #[error("it is not one of the group's voters")]
     NotVoter,
+    #[error("it has skipped a write of the master's, and has not synced in full since")]
+    Diverged,
+    #[error("it cannot vote, and no master has yet said whether the group has voters")]
+    UnknownMode,
 }
 
 impl Objection {
@@ -144,6 +150,26 @@ pub enum Reason {
         "too few voters can answer to prove that any has every confirmed write; SENTINEL FAILOVER with TO and FORCE would accept losing some"
     )]
     TooFewVoters,
+    #[error(
+        "no voter that may be promoted can be shown to have every confirmed write; see their replica-priority"
+    )]
+    NoEligibleVoter,
+    #[error("{0} is copying the data of {1}, which holds more and may not be promoted itself")]
+    CatchingUp(Endpoint, Endpoint),
+    #[error(
+        "the voters have lost writes that {0} still holds, and it is no voter; SENTINEL FAILOVER with TO and FORCE chooses which data stays"
+    )]
+    LastCopy(Endpoint),
+    #[error("the group has left quorum durability")]
+    LeftQuorum,
+    #[error(
+        "the server that this sentinel was given does not act as the master, and the group points to {0}"
+    )]
+    Located(Endpoint),
+    #[error("{0} refused its role: {1}")]
+    RoleRefused(Endpoint, String),
+    #[error("an operator has forced a failover in place of this one")]
+    Overruled,
     #[error("{0} refused the fence: {1}")]
     NotFenced(Endpoint, String),
     #[error("the master goes on in epoch {0}")]

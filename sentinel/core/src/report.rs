@@ -1,12 +1,17 @@
 //! What a server says of itself in `INFO`.
 
-use crate::standing::{Protest, Standby, Standing};
-use crate::{Endpoint, HistoryId, MAX_REPLICAS, RunId};
+use picket_replication::quorum::{Answer, CharterId};
+
+use crate::mode::Voters;
+use crate::standing::{Layout, Protest, Standby, Standing};
+use crate::{Endpoint, Epoch, HistoryId, MAX_REPLICAS, RunId};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Report {
     pub(crate) run_id: Option<RunId>,
     pub(crate) loading: bool,
+    /// It is receiving a snapshot from its master.
+    pub(crate) is_syncing: bool,
     /// The stream that the server's data comes from, and how much of it the server has.
     pub(crate) history: Option<HistoryId>,
     pub(crate) offset: u64,
@@ -49,7 +54,7 @@ pub(crate) const DEFAULT_PRIORITY: u64 = 100;
 impl Report {
     /// Returns `None` unless the text names a role. Other missing fields get their defaults.
     pub(crate) fn parse(info: &str) -> Option<Self> {
-        let (mut role, mut run_id, mut loading) = (None, None, false);
+        let (mut role, mut run_id, mut loading, mut is_syncing) = (None, None, false, false);
         let (mut history, mut parent, mut parent_end) = (None, None, None::<u64>);
         let (mut master_offset, mut replica_offset) = (None, None);
         let (mut host, mut port, mut link_up, mut down_seconds) = ("", "", false, None);
@@ -60,6 +65,7 @@ impl Report {
                 "role" => role = Some(value),
                 "run_id" => run_id = RunId::parse(value),
                 "loading" => loading = value == "1",
+                "master_sync_in_progress" => is_syncing = value == "1",
                 "aof_enabled" => keeps_log = value == "1",
                 "picket_node" => is_picket = true,
                 _ if value.starts_with("keys=") => has_keys = true,
@@ -75,7 +81,7 @@ impl Report {
                 "slave_priority" => priority = value.parse().unwrap_or(DEFAULT_PRIORITY),
                 "replica_announced" => announced = value != "0",
                 _ if replicas.len() <= MAX_REPLICAS => {
-                    replicas.extend(listed_replica(field, value));
+                    replicas.extend(Endpoint::listed("slave", field, value));
                 }
                 _ => {}
             }
@@ -98,7 +104,18 @@ impl Report {
         let fork = parent.zip(parent_end.map(|first_own| first_own.saturating_sub(1)));
         let offset = replica_offset.or(master_offset).unwrap_or(0);
         let standing = is_picket.then(|| Standing::parse(info, offset)).flatten();
-        Some(Self { run_id, loading, history, offset, fork, has_keys, keeps_log, role, standing })
+        Some(Self {
+            run_id,
+            loading,
+            is_syncing,
+            history,
+            offset,
+            fork,
+            has_keys,
+            keeps_log,
+            role,
+            standing,
+        })
     }
 
     pub(crate) fn standby(&self) -> Option<Standby> {
@@ -109,16 +126,37 @@ impl Report {
         self.standing.as_ref()?.protest
     }
 
+    /// What it would answer to a fence, if its durability is quorum.
+    pub(crate) fn forecast(&self) -> Option<&Answer> {
+        Some(&self.standing.as_ref()?.votes.as_ref()?.forecast)
+    }
+
+    pub(crate) fn promise(&self) -> Option<Epoch> {
+        Some(self.standing.as_ref()?.votes.as_ref()?.promise)
+    }
+
+    pub(crate) fn voters(&self) -> Option<Voters> {
+        Voters::of(self.forecast()?)
+    }
+
     pub(crate) fn has_voters(&self) -> bool {
-        self.standing.as_ref().is_some_and(|standing| standing.electorate().is_some())
+        self.forecast().is_some_and(|forecast| forecast.electorate.is_some())
     }
 
     pub(crate) fn is_voter(&self) -> bool {
-        let votes = self
-            .standing
-            .as_ref()
-            .and_then(|standing| Some((standing.electorate()?, standing.votes.as_ref()?)));
-        votes.is_some_and(|(electorate, votes)| electorate.voters.contains(&votes.forecast.node))
+        self.forecast().is_some_and(Answer::is_voter)
+    }
+
+    pub(crate) fn ended_charter(&self) -> Option<CharterId> {
+        self.standing.as_ref()?.ended_charter
+    }
+
+    pub(crate) fn has_diverged(&self) -> bool {
+        self.standing.as_ref().is_some_and(|standing| standing.has_diverged)
+    }
+
+    pub(crate) fn layout(&self) -> Option<&Layout> {
+        self.standing.as_ref()?.layout.as_ref()
     }
 
     /// Whether it follows nobody: a master, or one that stands by.
@@ -157,13 +195,6 @@ impl Report {
             Role::Replica(_) => &[],
         }
     }
-}
-
-/// Reads a line such as `slave0:ip=10.0.0.2,port=6379,state=online,offset=14,lag=0`.
-fn listed_replica(field: &str, value: &str) -> Option<Endpoint> {
-    field.strip_prefix("slave")?.parse::<u32>().ok()?;
-    let part = |name| value.split(',').find_map(|part| part.strip_prefix(name));
-    Endpoint::parse(part("ip=")?, part("port=")?)
 }
 
 #[cfg(test)]

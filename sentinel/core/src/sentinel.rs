@@ -241,9 +241,9 @@ impl Sentinel {
                 self.advance_all(|group| group.is_unsettled() && group.has_peer(id));
             }
             Input::Reply(_, reply) => {
-                if let Some(response) = peer.handle_reply(cx, id, &reply) {
-                    self.update(response.group, |group, cx, _| {
-                        group.handle_response(cx, id, &response);
+                if let Some((group, response)) = peer.handle_reply(cx, id, &reply) {
+                    self.update(group, |group, cx, _| {
+                        group.handle_response(cx, id, response);
                     });
                 }
             }

@@ -1,9 +1,9 @@
 //! What a Picket server adds to `INFO`: its group, its guards and its votes.
 
 use picket_replication::Offset;
-use picket_replication::quorum::{self, Answer, Electorate, GroupId, Rank};
+use picket_replication::quorum::{self, Answer, CharterId, GroupId, Rank};
 
-use crate::Epoch;
+use crate::{Endpoint, Epoch, MAX_REPLICAS};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Standing {
@@ -14,6 +14,20 @@ pub(crate) struct Standing {
     pub(crate) is_stalled: bool,
     /// Absent unless its durability is quorum.
     pub(crate) votes: Option<Votes>,
+    /// The period of quorum durability that it saw a master end.
+    pub(crate) ended_charter: Option<CharterId>,
+    /// It has skipped a write of its master's since its last full sync.
+    pub(crate) has_diverged: bool,
+    pub(crate) layout: Option<Layout>,
+    /// Servers that want to replicate from it, and are not doing so.
+    pub(crate) waiting_replicas: Vec<Endpoint>,
+}
+
+/// The group's servers, the master first, as some sentinel last listed them to this one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Layout {
+    pub(crate) epoch: Epoch,
+    pub(crate) servers: Vec<Endpoint>,
 }
 
 /// Why a server that was master is not.
@@ -67,6 +81,12 @@ impl Standing {
             };
             Some(Votes { promise: Epoch::parse(field("quorum_promise")?)?, forecast })
         };
+        let addresses = |prefix| {
+            let fields = section.lines().filter_map(|line| line.split_once(':'));
+            let listed = fields.filter_map(|(name, value)| Endpoint::listed(prefix, name, value));
+            listed.take(MAX_REPLICAS).collect()
+        };
+        let layout_epoch = field("picket_layout_epoch").and_then(Epoch::parse);
         Some(Self {
             group: field("picket_group")?.parse().ok(),
             standby: match field("picket_standby")? {
@@ -83,12 +103,11 @@ impl Standing {
             },
             is_stalled: field("picket_waiting_for")? == "majority",
             votes: votes(),
+            ended_charter: field("picket_ended_charter").and_then(|charter| charter.parse().ok()),
+            has_diverged: field("picket_diverged") == Some("1"),
+            layout: layout_epoch.map(|epoch| Layout { epoch, servers: addresses("picket_server") }),
+            waiting_replicas: addresses("picket_waiting_replica"),
         })
-    }
-
-    /// The voters that it knows, if the quorum rules bind it.
-    pub(crate) fn electorate(&self) -> Option<&Electorate> {
-        self.votes.as_ref()?.forecast.electorate.as_ref()
     }
 }
 

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use picket_replication::quorum::GroupId;
 
-use crate::{Answer, Endpoint, Epoch, GroupSettings, HistoryId, Millis, SentinelId, Ticket, Time};
+use crate::{
+    Answer, Endpoint, Epoch, GroupSettings, HistoryId, Millis, Mode, SentinelId, Ticket, Time,
+};
 
 /// Everything that a sentinel starts from.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,6 +36,8 @@ pub struct GroupState {
     pub history: Option<HistoryId>,
     /// The id that its Picket servers carry, by which another group's are recognised.
     pub identity: Option<GroupId>,
+    /// Its durability.
+    pub mode: Mode,
     /// The known replicas.
     pub replicas: Vec<Endpoint>,
     /// The other sentinels. Port 0 marks one that counts but whose address is unknown.
@@ -51,6 +55,7 @@ impl GroupState {
             vote_epoch: Epoch::default(),
             history: None,
             identity: None,
+            mode: Mode::Unknown,
             replicas: Vec::new(),
             peers: Vec::new(),
         }

@@ -97,9 +97,9 @@ fn set_protocol(session: &mut Session<'_>, protocol: Protocol) {
 
 fn ping(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     if session.client().peer.replays()
-        && let Some(roster) = args.get(1).and_then(|text| crate::durability::parse_roster(text))
+        && let Some(text) = args.get(1)
     {
-        session.engine.receive_roster(session.id, roster);
+        session.engine.receive_announcement(session.id, text);
     }
     let expects_messages = session.client().is_subscriber && !session.reply.is_resp3();
     match args {

@@ -16,6 +16,8 @@ pub(super) const FAMILY: Family = Family {
             .doc("", "Used by Picket's sentinels: marks the connection as one's, and turns the guards on."),
         server("group", 3, group).is(STEERING)
             .doc("<group-id | NEW>", "Used by Picket's sentinels: puts a master that has no group in one."),
+        server("layout", 3, layout).is(STEERING)
+            .doc("layout", "Used by Picket's sentinels: leaves the addresses of the group's servers with this one."),
         server("fence", -3, fence).is(STEERING)
             .doc("epoch [group-id]", "Used by Picket's sentinels: promises an epoch, and returns the server's rank."),
         server("promote", -5, promote).is(STEERING)
@@ -49,6 +51,12 @@ fn group(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     }
     session.reply.bulk(engine.join_group(wanted).to_string());
     Ok(())
+}
+
+fn layout(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
+    session.engine.durability.member.note_layout(parse(args[2])?);
+    session.engine.store_identity();
+    session.ok()
 }
 
 fn fence(session: &mut Session<'_>, args: Args<'_>) -> Outcome {

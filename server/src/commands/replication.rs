@@ -53,6 +53,9 @@ fn replicaof(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
                 new.host.eq_ignore_ascii_case(&old.host) && new.port == old.port
             }) =>
         {
+            if consent == Consent::Operator && engine.has_diverged() {
+                engine.relink();
+            }
             engine.give_consent(consent);
             session.reply.status("OK Already connected to specified master");
             return Ok(());

@@ -6,7 +6,7 @@ use picket_replication::{Offset, Position, ReplicationId};
 use crate::client::Peer;
 use crate::command::prelude::*;
 use crate::config::host_name;
-use crate::replication::SyncRequest;
+use crate::replication::{Acknowledgement, SyncRequest};
 
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
@@ -32,6 +32,9 @@ fn psync(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
             return Err(Error::new("PSYNC FAILOVER replid must match my replid."));
         }
         engine.check_may_promote("PSYNC FAILOVER")?;
+        if engine.has_diverged() {
+            return Err(Error::new("PSYNC FAILOVER is refused: this replica has skipped a write."));
+        }
         engine.promote();
         engine.clients[session.id].introduction.offered_in = None;
         tracing::info!("MASTER MODE enabled (failover request from client {})", session.id);
@@ -53,12 +56,8 @@ fn make_offer(session: &mut Session<'_>, applicant: &[u8]) -> Outcome {
     if engine.is_starting() {
         return Err(Error::LOADING);
     }
-    // A fenced replica that took this offer would no longer be fit to promote.
     let (member, offset) = (&engine.durability.member, engine.replication.offset());
-    if engine.replication.upstream.is_some()
-        && engine.master_client().is_none()
-        && (member.has_voters() || engine.standby().is_some())
-    {
+    if !engine.has_data_to_serve() && (member.has_voters() || engine.standby().is_some()) {
         return Err(NO_MASTER_LINK);
     }
     let offer = Offer {
@@ -66,6 +65,9 @@ fn make_offer(session: &mut Session<'_>, applicant: &[u8]) -> Outcome {
         standing: member.standing(offset),
         history: engine.replication.history,
         offset,
+        reports_seats: engine.master_offer().is_none_or(|offer| offer.reports_seats),
+        has_sentinel: member.is_leading() && engine.has_sentinel(),
+        has_diverged: engine.has_diverged(),
     };
     let introduction = &mut engine.clients[session.id].introduction;
     (introduction.applicant, introduction.offered_in) =
@@ -91,8 +93,8 @@ fn become_replica(session: &mut Session<'_>, request: SyncRequest) -> Outcome {
     if engine.replication.failover.is_some() {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while failing over"));
     }
-    if engine.replication.upstream.is_some()
-        && (engine.master_client().is_none() || !engine.replication.is_recording)
+    if !engine.has_data_to_serve()
+        || engine.replication.upstream.is_some() && !engine.replication.is_recording
     {
         return Err(NO_MASTER_LINK);
     }
@@ -116,7 +118,10 @@ fn replconf(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
                         .and_then(|pair| Offset::parse(pair[1]))
                 };
                 if let Some(offset) = Offset::parse(value) {
-                    session.engine.acknowledge(session.id, offset, given("fack"), given("vote"));
+                    let (synced, vote) = (given("fack"), given("vote"));
+                    let is_leaving = given("leaving").is_some();
+                    let acknowledgement = Acknowledgement { offset, synced, vote, is_leaving };
+                    session.engine.acknowledge(session.id, acknowledgement);
                 }
                 return Ok(());
             }
@@ -138,6 +143,8 @@ fn replconf(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
             "capa" => {
                 introduction.reads_marked |= value.is("eof");
                 introduction.knows_psync2 |= value.is("psync2");
+                // Every replica sends this, and sends it after its address.
+                session.engine.note_would_be_replica(session.id);
             }
             "rdb-only" => introduction.snapshot_only = value.int_in(0..=1)? == 1,
             "rdb-filter-only" if value.is("functions") || value.is_empty() => {

@@ -1,17 +1,17 @@
-//! A master under quorum durability: its voters, its probes, and what it does without a majority.
+//! A master under quorum durability: its probes, and what it does without a majority.
 
 use std::fmt;
 use std::time::{Duration, Instant};
 
 use picket_replication::Offset;
-use picket_replication::quorum::{Follower, NodeId, Wait};
+use picket_replication::quorum::{NodeId, SeatReport, Wait};
+use picket_resp::write_command;
 
 use super::Standby;
 use crate::config::QuorumReads;
 use crate::engine::{Engine, PauseScope};
-use crate::replication::Replica;
 
-/// An idle master probes this many times in each `quorum-timeout`, to notice if it is cut off.
+/// Even an idle master probes this many times in each `quorum-timeout`, to notice if it is cut off.
 const PROBES_PER_TIMEOUT: u32 = 4;
 
 /// What a server is waiting for. `docs/guarantees.md` explains each.
@@ -26,6 +26,7 @@ pub(crate) enum Awaited {
     Sentinel,
     Successor,
     CatchUp,
+    Seat,
 }
 
 /// The word that `INFO` uses.
@@ -41,6 +42,7 @@ impl fmt::Display for Awaited {
             Self::Sentinel => "sentinel",
             Self::Successor => "successor",
             Self::CatchUp => "catch-up",
+            Self::Seat => "seat",
         })
     }
 }
@@ -48,8 +50,10 @@ impl fmt::Display for Awaited {
 pub(super) struct Confirmation {
     /// Replies wait for the stream to reach this, which it has yet to.
     wanted: Offset,
-    /// Where the last probe ends, and when it was sent.
-    last_probe: (Offset, Instant),
+    /// Where the last probe ends.
+    last_probe: Offset,
+    /// When the last periodic probe was sent.
+    last_report: Instant,
     /// An offset that is not confirmed, and since when.
     overdue: Option<(Offset, Instant)>,
     is_stalled: bool,
@@ -57,7 +61,13 @@ pub(super) struct Confirmation {
 
 impl Confirmation {
     pub(super) fn new(now: Instant) -> Self {
-        Self { wanted: Offset(0), last_probe: (Offset(0), now), overdue: None, is_stalled: false }
+        Self {
+            wanted: Offset(0),
+            last_probe: Offset(0),
+            last_report: now,
+            overdue: None,
+            is_stalled: false,
+        }
     }
 }
 
@@ -102,17 +112,24 @@ impl Engine {
     pub(crate) fn probe_if_wanted(&mut self) {
         let confirmation = &self.durability.confirmation;
         if confirmation.wanted > self.replication.offset()
-            && self.durability.member.confirmed() >= Some(confirmation.last_probe.0)
+            && self.durability.member.confirmed() >= Some(confirmation.last_probe)
         {
-            self.probe();
+            self.probe(None);
         }
     }
 
-    fn probe(&mut self) {
+    /// Appends a `PING` for the replicas to acknowledge, which may carry a report on the voters.
+    pub(super) fn probe(&mut self, seats: Option<SeatReport>) {
         if self.durability.member.is_leading() && !self.is_paused(PauseScope::Writes) {
-            self.replication.backlog.append(b"*1\r\n$4\r\nPING\r\n");
-            self.durability.confirmation.last_probe =
-                (self.replication.offset(), self.clock.instant);
+            match seats {
+                None => self.replication.backlog.append(b"*1\r\n$4\r\nPING\r\n"),
+                Some(report) => {
+                    let mut ping = Vec::new();
+                    write_command(&mut ping, &["PING", &report.to_string()]);
+                    self.replication.backlog.append(&ping);
+                }
+            }
+            self.durability.confirmation.last_probe = self.replication.offset();
             self.flush_stream();
             self.schedule_log_write();
             self.cast_vote();
@@ -134,60 +151,17 @@ impl Engine {
         self.probe_if_wanted();
     }
 
-    fn followers(&self) -> Vec<Follower> {
-        let online = self.replication.replicas.iter().filter(|replica| replica.is_streaming());
-        let applicants =
-            online.filter_map(|replica| self.clients[replica.client].introduction.applicant);
-        applicants
-            .filter(|applicant| applicant.may_vote)
-            .map(|applicant| Follower { node: applicant.node, promise: applicant.promise })
-            .collect()
-    }
-
-    /// Appends the first roster or the next, if one is due.
-    pub(crate) fn review_voters(&mut self) {
-        if !self.is_confirming()
-            || self.is_paused(PauseScope::Writes)
-            || self.persistence.loading.is_some()
-        {
-            return;
-        }
-        let (followers, size, now) = (
-            self.followers(),
-            self.config.quorum_size,
-            self.clock.since(self.started).as_millis() as u64,
-        );
-        let member = &mut self.durability.member;
-        let roster = if member.has_voters() {
-            member.review(&followers, size, now)
-        } else {
-            member.found(&followers, size, &mut rand::rng())
-        };
-        if let Some(roster) = roster {
-            let voters = roster
-                .electorate
-                .iter()
-                .flat_map(|electorate| &electorate.voters)
-                .map(NodeId::to_string);
-            tracing::info!(
-                "The voters of epoch {} are now {}",
-                roster.epoch,
-                voters.collect::<Vec<_>>().join(", ")
-            );
-            self.append_roster(roster);
-        }
-    }
-
     pub(super) fn review_confirmation(&mut self) {
         if !self.is_confirming() || self.persistence.loading.is_some() {
             return;
         }
         self.review_voters();
         let timeout = Duration::from_millis(self.config.quorum_timeout);
-        if self.clock.since(self.durability.confirmation.last_probe.1)
+        if self.clock.since(self.durability.confirmation.last_report)
             >= timeout / PROBES_PER_TIMEOUT
         {
-            self.probe();
+            self.durability.confirmation.last_report = self.clock.instant;
+            self.probe(self.durability.member.seat_report(self.config.quorum_size));
         }
         self.probe_if_wanted();
         let (offset, confirmation) = (self.replication.offset(), &mut self.durability.confirmation);
@@ -209,34 +183,9 @@ impl Engine {
         }
     }
 
-    /// Whether the voters that are loading our data would complete a majority. A new epoch could
-    /// only make them start again.
-    fn awaits_sync(&self) -> bool {
-        let replicas = || self.replication.replicas.iter();
-        replicas().any(|replica| self.is_voter(replica) && !replica.is_streaming())
-            && self.has_majority_with(replicas())
-    }
-
-    fn voters(&self) -> &[NodeId] {
-        self.durability.member.electorate().map_or(&[], |electorate| &electorate.voters)
-    }
-
-    fn is_voter(&self, replica: &Replica) -> bool {
-        let applicant = self.clients[replica.client].introduction.applicant;
-        applicant.is_some_and(|applicant| self.voters().contains(&applicant.node))
-    }
-
-    /// Whether the voters among these replicas make a majority with this server.
-    pub(crate) fn has_majority_with<'a>(
-        &self,
-        replicas: impl Iterator<Item = &'a Replica>,
-    ) -> bool {
-        replicas.filter(|replica| self.is_voter(replica)).count() >= self.voters().len() / 2
-    }
-
     pub(crate) fn awaited(&self) -> Awaited {
         let member = &self.durability.member;
-        match (self.standby(), member.wait()) {
+        match (self.standby(), member.wait(self.config.may_vote())) {
             (Some(Standby::Leaving), _) => Awaited::Successor,
             (Some(_), _) if !member.has_voters() => Awaited::Sentinel,
             (Some(_), _) | (_, Some(Wait::Epoch)) => Awaited::Epoch,
@@ -245,6 +194,8 @@ impl Engine {
             _ if self.is_stalled() => Awaited::Majority,
             (_, Some(Wait::Marker)) => Awaited::Marker,
             (_, Some(Wait::CatchUp)) => Awaited::CatchUp,
+            (_, Some(Wait::Seat)) => Awaited::Seat,
+            (_, Some(Wait::Sentinel)) => Awaited::Sentinel,
             (None, None) => Awaited::Nothing,
         }
     }

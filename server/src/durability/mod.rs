@@ -6,9 +6,11 @@
 mod confirm;
 mod standby;
 mod vote;
+mod voters;
 
 use std::io;
 use std::path::PathBuf;
+use std::str::FromStr;
 use std::time::Instant;
 
 use picket_daemon::files;
@@ -56,10 +58,10 @@ impl Durability {
 }
 
 pub(crate) fn roster_of(loaded: &Loaded) -> Option<Roster> {
-    parse_roster(loaded.aux(ROSTER_AUX)?)
+    parse(loaded.aux(ROSTER_AUX)?)
 }
 
-pub(crate) fn parse_roster(text: &[u8]) -> Option<Roster> {
+fn parse<T: FromStr>(text: &[u8]) -> Option<T> {
     str::from_utf8(text).ok()?.parse().ok()
 }
 
@@ -94,12 +96,16 @@ impl Engine {
     }
 
     /// Stores the identity if it has changed, and says whether it is on disk. A server that has
-    /// neither a sentinel of ours nor quorum durability leaves no file.
+    /// neither a sentinel of ours, nor quorum durability, nor a fault to remember leaves no file.
     #[inline]
     pub(crate) fn store_identity(&mut self) -> bool {
         let durability = &mut self.durability;
         let Some(identity) = durability.member.unsaved() else { return true };
-        if identity.is_supervised || self.config.is_quorum || durability.has_state_file {
+        if identity.is_supervised
+            || identity.has_diverged
+            || self.config.is_quorum
+            || durability.has_state_file
+        {
             let stored = files::replace(&durability.state_file, identity.to_string().as_bytes());
             if let Err(error) = &stored
                 && !durability.is_store_failing
@@ -119,20 +125,22 @@ impl Engine {
         true
     }
 
-    fn resign(&mut self) {
-        tracing::info!("{RESIGNING}");
-        self.durability.member.resign(NodeId::random(&mut rand::rng()), false);
-        self.store_identity();
-    }
-
     /// Whether a start without `replicaof` must wait to be told that it is master.
     pub(crate) fn must_await_sentinel(&self) -> bool {
         let member = &self.durability.member;
         member.has_voters() || (member.identity().is_supervised && self.config.sentinel_wait > 0)
     }
 
-    /// A roster has come in the master's stream or in the log.
-    pub(crate) fn receive_roster(&mut self, from: ClientId, roster: Roster) {
+    /// A `PING` in the master's stream or in the log has this argument.
+    pub(crate) fn receive_announcement(&mut self, from: ClientId, text: &[u8]) {
+        if let Some(roster) = parse(text) {
+            self.receive_roster(from, roster);
+        } else if let Some((report, offer)) = parse(text).zip(self.master_offer()) {
+            self.durability.member.note_seats(report, self.replication.offset(), &offer);
+        }
+    }
+
+    fn receive_roster(&mut self, from: ClientId, roster: Roster) {
         if self.is_bygone(&roster) {
             return;
         }
@@ -184,22 +192,23 @@ impl Engine {
     /// Puts changed settings into effect.
     pub(crate) fn reconfigure_durability(&mut self, old: &Config) {
         if old.is_quorum && !self.config.is_quorum && self.durability.member.has_voters() {
-            let group = self
-                .durability
-                .member
-                .identity()
-                .group
-                .filter(|_| self.durability.member.is_leading());
-            self.resign();
-            // The replicas then resign too, or they could elect a master that lacks what follows.
-            group.into_iter().for_each(|group| {
-                self.append_roster(Roster { group, epoch: Epoch(0), electorate: None })
-            });
+            tracing::info!("{RESIGNING}");
+            match self.durability.member.leave_quorum(&mut rand::rng()) {
+                Some(roster) => self.append_roster(roster),
+                None => _ = self.store_identity(),
+            }
         }
         if old.is_quorum != self.config.is_quorum {
             self.forget_confirmation();
+            self.alert_sentinels(None);
         }
         if old.may_vote() != self.config.may_vote() {
+            if !self.config.may_vote() && self.durability.member.is_voter() {
+                tracing::warn!(
+                    "With replica-priority 0 this voter cannot be promoted. It goes on voting until \
+                     another server with 'durability quorum' joins and takes its seat."
+                );
+            }
             self.relink();
         }
     }

@@ -105,7 +105,10 @@ impl Engine {
         tracing::info!("Fenced by epoch {epoch}");
         match self.replication.upstream {
             None => self.stand_by(Standby::Fenced),
-            Some(_) => self.relink(),
+            Some(_) => {
+                self.withdraw_consent();
+                self.relink();
+            }
         }
         if self.store_identity() {
             Ok(answer)

@@ -176,8 +176,8 @@ impl Engine {
         if self.clients[id].peer == Peer::Replica {
             return self.close_client(id, Closing::Now);
         }
-        if self.clients[id].peer == Peer::Master && self.durability.member.has_voters() {
-            self.disown_data(id);
+        if self.clients[id].peer == Peer::Master {
+            self.note_skipped_command(id);
         }
         let must_exit = match (self.config.on_replay_error, self.clients[id].peer) {
             (OnReplayError::Ignore, _) => false,

@@ -1,10 +1,11 @@
-//! Shutting down: let replicas catch up, save, exit.
+//! Shutting down: pass on a voter's seat, let replicas catch up, save, exit.
 
 use std::time::{Duration, Instant};
 
 use picket_daemon::process::StopSignal;
 
 use super::{Engine, PauseCause, PauseScope, Reason};
+use crate::client::ClientId;
 use crate::command::{Error, Outcome};
 use crate::config::ShutdownOptions;
 use crate::durability::Standby;
@@ -13,11 +14,25 @@ use crate::replication::{Failover, Replica};
 
 const FAILED: Error = Error::fixed("ERR Errors trying to SHUTDOWN. Check logs.");
 
-/// A shutdown that waits for replicas.
+/// A master passes a seat on within a few round trips, or a second if another voter has just gone.
+const SEAT_PATIENCE: Duration = Duration::from_secs(2);
+
+/// A shutdown that waits for other servers.
+#[derive(Clone, Copy)]
 pub(crate) struct Pending {
     options: ShutdownOptions,
-    is_handing_over: bool,
+    stage: Stage,
     pub(crate) deadline: Instant,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// We go on voting while the master gives our seat to a spare. It then closes this link.
+    PassingSeat { link: Option<ClientId>, until: Instant },
+    /// Writes are paused while the replicas catch up.
+    Draining,
+    /// A replica is being made master.
+    HandingOver,
 }
 
 impl Engine {
@@ -30,16 +45,43 @@ impl Engine {
         }
         options.failover &= self.replication.upstream.is_none()
             && self.replication.replicas.iter().any(Replica::is_streaming);
-        let has_nothing_to_await = !options.failover && self.replication.lagging().count() == 0;
-        if options.now || self.config.shutdown_timeout == 0 || has_nothing_to_await {
+        if options.now || self.config.shutdown_timeout == 0 {
             return self.finish_shutdown(options);
         }
-        tracing::info!("Waiting for replicas before shutting down.");
         let deadline = self.clock.after(Duration::from_secs(self.config.shutdown_timeout.into()));
-        self.shutdown = Some(Pending { options, deadline, is_handing_over: false });
+        let pending = Pending { options, deadline, stage: Stage::Draining };
+        if self.durability.member.is_voter() && self.master_client().is_some() {
+            self.pass_seat_on(pending);
+            return Ok(());
+        }
+        self.drain(pending)
+    }
+
+    fn drain(&mut self, pending: Pending) -> Outcome {
+        if !pending.options.failover && self.replication.lagging().count() == 0 {
+            return self.finish_shutdown(pending.options);
+        }
+        tracing::info!("Waiting for replicas before shutting down.");
+        self.shutdown = Some(Pending { stage: Stage::Draining, ..pending });
         self.ask_for_acknowledgements();
         self.pause(PauseCause::Shutdown, PauseScope::Writes, None);
         Ok(())
+    }
+
+    fn pass_seat_on(&mut self, mut pending: Pending) {
+        tracing::info!("Asking the master to give this voter's seat to a spare, if it has one.");
+        let until = self.clock.after(SEAT_PATIENCE);
+        pending.stage = Stage::PassingSeat { link: self.master_client(), until };
+        pending.options.failover = false;
+        self.shutdown = Some(pending);
+        self.unpause(PauseCause::Shutdown);
+        self.send_acknowledgement();
+    }
+
+    /// Whether our acknowledgements should tell the master that we are leaving.
+    #[inline]
+    pub(crate) fn is_passing_seat_on(&self) -> bool {
+        matches!(self.shutdown, Some(Pending { stage: Stage::PassingSeat { .. }, .. }))
     }
 
     pub(crate) fn shut_down_on_signal(&mut self, signal: StopSignal, options: ShutdownOptions) {
@@ -54,16 +96,24 @@ impl Engine {
         }
     }
 
-    /// Finishes a pending shutdown once the replicas have caught up, or time is up.
+    /// Moves a pending shutdown on once the other servers have done their part, or time is up.
     pub(crate) fn review_shutdown(&mut self) {
-        let Some(&Pending { options, is_handing_over, deadline }) = self.shutdown.as_ref() else {
-            return;
-        };
+        let Some(pending @ Pending { options, stage, deadline }) = self.shutdown else { return };
         let lagging = self.replication.lagging().count();
-        let is_done = match (options.failover, is_handing_over) {
-            (false, _) => lagging == 0,
-            (true, true) => self.standby().is_none() && self.replication.failover.is_none(),
-            (true, false) => {
+        // A failure is logged, and the server goes on.
+        match stage {
+            _ if self.clock.instant >= deadline => _ = self.finish_shutdown(options),
+            Stage::PassingSeat { link, until } => {
+                let is_released = link.is_some() && link != self.master_client();
+                let is_unheard = self.master_offer().is_some_and(|offer| !offer.reports_seats);
+                if is_released || is_unheard || self.clock.instant >= until {
+                    _ = self.drain(pending);
+                } else {
+                    let stage = Stage::PassingSeat { link: self.master_client(), until };
+                    self.shutdown = Some(Pending { stage, ..pending });
+                }
+            }
+            Stage::Draining if options.failover => {
                 // One slow replica may hold the handover up for half the time, and no longer.
                 let is_late =
                     self.clock.after(Duration::from_secs(self.config.shutdown_timeout.into()) / 2)
@@ -71,17 +121,22 @@ impl Engine {
                 if lagging == 0 || (is_late && lagging < self.replication.replicas.len()) {
                     self.hand_over();
                 }
-                false
             }
-        };
-        if is_done || self.clock.instant >= deadline {
-            _ = self.finish_shutdown(options);
+            Stage::Draining if lagging > 0 => {}
+            Stage::HandingOver
+                if self.standby().is_some() || self.replication.failover.is_some() => {}
+            Stage::HandingOver
+                if self.durability.member.is_voter() && self.replication.upstream.is_some() =>
+            {
+                self.pass_seat_on(pending);
+            }
+            Stage::Draining | Stage::HandingOver => _ = self.finish_shutdown(options),
         }
     }
 
     /// Has our sentinels choose a successor or, with none, promotes a replica ourselves.
     fn hand_over(&mut self) {
-        self.shutdown.iter_mut().for_each(|pending| pending.is_handing_over = true);
+        self.shutdown.iter_mut().for_each(|pending| pending.stage = Stage::HandingOver);
         if self.has_sentinel() {
             self.stand_by(Standby::Leaving);
             self.alert_sentinels(None);

@@ -39,6 +39,7 @@ const FIELDS: &[(&str, &str, &str)] = &[
     ("connected_slaves", "picket_replicas", "Replicas connected to this server."),
     ("master_link_status", "picket_master_link_up", "On a replica, whether it is linked to its master."),
     ("master_repl_offset", "picket_replication_offset_bytes", "How far the replication stream has come."),
+    ("picket_diverged", "picket_replica_diverged", "Whether it has skipped a write of its master's since its last full sync."),
     ("repl_backlog_size", "picket_backlog_size_bytes", "The repl-backlog-size setting."),
     ("sync_full", "picket_full_syncs_total", "Full syncs served."),
     ("sync_partial_ok", "picket_partial_syncs_total", "Partial syncs served."),

@@ -50,25 +50,64 @@ impl Engine {
     }
 
     fn check_ready(&self) -> Result<(), &'static str> {
+        self.check_role()?;
+        let member = &self.durability.member;
+        if self.replication.upstream.is_none() {
+            let is_founded = !self.config.is_quorum || member.has_voters();
+            return is_founded.then_some(()).ok_or("it is a master that has no voters yet");
+        }
+        match self.awaited() {
+            Awaited::CatchUp if self.master_client().is_some() => {
+                Err("it has restarted, and has yet to catch up with its master")
+            }
+            Awaited::Seat if self.master_client().is_some() => {
+                Err("it has just joined, and the group has yet to settle its voters")
+            }
+            Awaited::Sentinel if self.master_client().is_some() => {
+                Err("it has just joined, and no sentinel has found it yet")
+            }
+            _ if self.is_riding_out_failover() => Ok(()),
+            _ => self.check_link(),
+        }
+    }
+
+    /// Under quorum durability, a replica that has joined stays ready while its master is replaced.
+    fn is_riding_out_failover(&self) -> bool {
+        let member = &self.durability.member;
+        member.has_voters()
+            && member.has_joined()
+            && !self.refuses_stale_reads()
+            && self
+                .replication
+                .master_lost_at
+                .is_some_and(|since| !self.clock.exceeds(since, self.config.repl_timeout))
+    }
+
+    fn check_role(&self) -> Result<(), &'static str> {
         if self.persistence.loading.is_some() {
             Err("it is loading its data")
         } else if self.standby().is_some() {
             Err("it was master, and waits to be given a role")
-        } else if self.replication.upstream.is_some() && self.master_client().is_none() {
-            Err("it is a replica with no link to its master")
+        } else if self.has_diverged() {
+            Err("it has skipped a write of its master's, and needs a full sync")
         } else {
             Ok(())
         }
     }
 
+    fn check_link(&self) -> Result<(), &'static str> {
+        self.master_client().map(drop).ok_or("it is a replica with no link to its master")
+    }
+
     fn check_replica(&self) -> Result<(), &'static str> {
         self.check_ready()?;
-        self.replication.upstream.as_ref().map(drop).ok_or("it is a master")
+        self.replication.upstream.as_ref().ok_or("it is a master")?;
+        self.check_link()
     }
 
     /// Passes if the server would confirm a write, and has no reason to think that it was replaced.
     fn check_master(&self, contact: &Contact) -> Result<(), &'static str> {
-        self.check_ready()?;
+        self.check_role()?;
         let needed = self.config.min_replicas_to_write;
         if self.replication.upstream.is_some() {
             Err("it is a replica")
@@ -95,13 +134,14 @@ impl Engine {
     }
 
     fn review_contact(&self, contact: &mut Contact) {
-        // Every sentinel, stock or ours, gives its command link this name.
-        let mut sentinels: Vec<&str> = self
+        // Every sentinel, stock or ours, gives its command link this name, unless `CLIENT` is removed.
+        let is_named = |name: &str| name.starts_with("sentinel-") && name.ends_with("-cmd");
+        let mut sentinels: Vec<Result<&str, u64>> = self
             .clients
             .iter()
-            .filter(|client| client.name.starts_with("sentinel-") && client.name.ends_with("-cmd"))
+            .filter(|client| client.is_sentinel || is_named(&client.name))
             .filter(|client| self.clock.since(client.last_active) < SILENCE)
-            .map(|client| client.name.as_str())
+            .map(|client| is_named(&client.name).then_some(&*client.name).ok_or(client.id.serial))
             .collect();
         sentinels.sort_unstable();
         sentinels.dedup();

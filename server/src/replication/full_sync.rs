@@ -112,12 +112,12 @@ impl Engine {
             && !(1..=waiting.len())
                 .contains(&(self.config.repl_diskless_sync_max_replicas as usize));
         let may_vote = |&(index, _): &(usize, Route)| {
-            let applicant =
-                self.clients[self.replication.replicas[index].client].introduction.applicant;
-            applicant.is_some_and(|applicant| applicant.may_vote)
+            let replica = &self.replication.replicas[index];
+            let applicant = self.clients[replica.client].introduction.applicant;
+            applicant.is_some_and(|applicant| applicant.may_vote) || self.is_voter(replica)
         };
-        // Clients may be waiting for its vote.
-        let is_urgent = self.is_confirming() && waiting.iter().any(may_vote);
+        // Clients may be waiting for its vote, or for its promotion.
+        let is_urgent = self.config.is_quorum && waiting.iter().any(may_vote);
         if route == Route::Direct && expects_more && !is_urgent {
             return false;
         }

@@ -84,6 +84,7 @@ impl Link {
                     tracing::warn!("{failure}");
                 }
                 engine.fail_hand_over();
+                engine.review_shutdown();
             }
             if failure.is_empty() && started.elapsed() > LAST_RETRY {
                 delay = FIRST_RETRY;

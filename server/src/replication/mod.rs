@@ -7,6 +7,7 @@ mod receive;
 mod replicas;
 mod spill;
 mod upstream;
+mod waiting;
 
 use std::time::Instant;
 
@@ -16,7 +17,7 @@ use picket_store::DbIndex;
 use picket_store::rdb::Loaded;
 
 pub(crate) use self::failover::Failover;
-pub(crate) use self::replicas::{Replica, ReplicaState, SyncRequest};
+pub(crate) use self::replicas::{Acknowledgement, Replica, ReplicaState, SyncRequest};
 pub(crate) use self::upstream::{LinkState, Upstream};
 use crate::engine::Engine;
 use crate::persistence::log::Bookmark;
@@ -29,9 +30,12 @@ pub(crate) struct Replication {
     pub(crate) is_recording: bool,
     /// Our master, if we are a replica.
     pub(crate) upstream: Option<Upstream>,
+    /// When a link to any master was last lost.
+    pub(crate) master_lost_at: Option<Instant>,
     /// The database that the master's stream was in when the link was last up.
     resume_db: DbIndex,
     pub(crate) replicas: Vec<Replica>,
+    pub(crate) waiting: waiting::WaitingReplicas,
     spill: Option<spill::Spill>,
     pub(crate) term: Term,
     pub(crate) failover: Option<Failover>,
@@ -63,8 +67,10 @@ impl Replication {
             backlog: Backlog::new(Offset(0)),
             is_recording: false,
             upstream: None,
+            master_lost_at: None,
             resume_db: DbIndex(0),
             replicas: Vec::new(),
+            waiting: Default::default(),
             spill: None,
             term: Term::default(),
             failover: None,

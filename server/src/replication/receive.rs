@@ -177,6 +177,8 @@ impl Engine {
         self.replication.resume_db = stream_db_of(&loaded.rdb)
             .and_then(|db| self.keyspace.index(db.0.into()))
             .unwrap_or_default();
+        let is_diverged_copy = self.master_offer().is_some_and(|offer| offer.has_diverged);
+        self.durability.member.note_divergence(is_diverged_copy);
         self.adopt_roster(crate::durability::roster_of(&loaded.rdb));
         self.install(loaded);
         // Whatever was there before, the data now differs from the file by all or by nothing.

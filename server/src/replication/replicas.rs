@@ -36,6 +36,17 @@ pub(crate) struct Replica {
     pub(super) may_spill: bool,
     /// When it last acknowledged or, before it is online, last made progress.
     pub(crate) last_heard: Instant,
+    /// It is a voter that is shutting down, and waits for its seat to be passed on.
+    pub(crate) is_leaving: bool,
+}
+
+/// `REPLCONF ACK offset [FACK synced] [VOTE vote] [LEAVING 1]`
+#[derive(Clone, Copy)]
+pub(crate) struct Acknowledgement {
+    pub(crate) offset: Offset,
+    pub(crate) synced: Option<Offset>,
+    pub(crate) vote: Option<Offset>,
+    pub(crate) is_leaving: bool,
 }
 
 pub(crate) enum ReplicaState {
@@ -133,16 +144,32 @@ pub(crate) enum SyncRequest {
 }
 
 impl Engine {
-    /// Turns a client into a replica.
-    pub(crate) fn add_replica(&mut self, id: ClientId, request: SyncRequest) {
-        let client = &mut self.clients[id];
-        client.peer = Peer::Replica;
+    /// Where a client that wants to replicate says that it listens.
+    fn announced_address(&self, id: ClientId) -> Address {
+        let client = &self.clients[id];
         let host =
             client.introduction.host.clone().unwrap_or_else(|| match &client.socket.remote {
                 Endpoint::Tcp(address) => address.ip().to_canonical().to_string(),
                 Endpoint::Unix(_) => "?".into(),
             });
-        let address = Address { host, port: client.introduction.port };
+        Address { host, port: client.introduction.port }
+    }
+
+    /// A client has said where it listens, and may or may not go on to replicate.
+    pub(crate) fn note_would_be_replica(&mut self, id: ClientId) {
+        let address = self.announced_address(id);
+        if address.port != 0 {
+            self.replication.waiting.note(address, self.clock.instant);
+        }
+    }
+
+    /// Turns a client into a replica.
+    pub(crate) fn add_replica(&mut self, id: ClientId, request: SyncRequest) {
+        let address = self.announced_address(id);
+        self.replication.waiting.remove(&address);
+        self.introduce_to_sentinels(id, &address);
+        let client = &mut self.clients[id];
+        client.peer = Peer::Replica;
         tracing::info!("Replica {address} asks for synchronization");
         let replication = &mut self.replication;
         let held = replication.backlog.start()..=replication.offset();
@@ -162,6 +189,7 @@ impl Engine {
             synced: None,
             may_spill: false,
             last_heard: self.clock.instant,
+            is_leaving: false,
         };
         match admitted {
             Some(Ok(offset)) if replication.is_recording => {
@@ -208,27 +236,25 @@ impl Engine {
         }
     }
 
-    pub(crate) fn acknowledge(
-        &mut self,
-        id: ClientId,
-        offset: Offset,
-        synced: Option<Offset>,
-        vote: Option<Offset>,
-    ) {
+    pub(crate) fn acknowledge(&mut self, id: ClientId, acknowledgement: Acknowledgement) {
+        let Acknowledgement { offset, synced, vote, is_leaving } = acknowledgement;
         let Some(replica) = self.replication.replica(id) else { return };
         replica.acknowledged = replica.acknowledged.max(offset);
         replica.synced = replica.synced.max(synced);
+        replica.is_leaving = is_leaving;
         replica.last_heard = self.clock.instant;
         if matches!(replica.state, ReplicaState::Loading) {
             replica.state = ReplicaState::Online;
         }
-        let voter = self.clients[id].introduction.applicant.filter(|applicant| applicant.may_vote);
+        let member = &self.durability.member;
+        let needs_review = is_leaving || !member.has_voters() || member.is_changing_voters();
+        let voter = self.clients[id].introduction.applicant;
         if let Some((voter, vote)) =
             voter.zip(vote.filter(|&vote| vote <= self.replication.offset()))
         {
             self.count_vote(voter.node, vote);
         }
-        if !self.durability.member.has_voters() {
+        if needs_review {
             self.review_voters();
         }
         self.review_waits();

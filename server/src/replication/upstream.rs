@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use picket_daemon::log;
 use picket_replication::quorum::{Consent, Holdings, NodeId, Objection, Offer, Roster};
-use picket_replication::{Credentials, Greeting, Offset, ReplicationId};
+use picket_replication::{Credentials, Greeting, History, Offset, ReplicationId};
 use picket_resp::number::Digits;
 use picket_resp::write_command;
 use tokio::task::AbortHandle;
@@ -144,6 +144,28 @@ impl Engine {
         }
     }
 
+    pub(crate) fn withdraw_consent(&mut self) {
+        self.replication.upstream.iter_mut().for_each(|upstream| upstream.consent = Consent::None);
+    }
+
+    /// What our master said of itself in the last handshake, if it is Picket.
+    pub(crate) fn master_offer(&self) -> Option<Offer> {
+        self.replication.upstream.as_ref()?.offer
+    }
+
+    /// Whether our data lacks a write of the master's, because its command failed here.
+    pub(crate) fn has_diverged(&self) -> bool {
+        self.durability.member.identity().has_diverged
+    }
+
+    /// Whether another server may copy our data now.
+    pub(crate) fn has_data_to_serve(&self) -> bool {
+        self.replication.upstream.is_none()
+            || self.master_client().is_some()
+            || self.persistence.loading.is_none()
+                && self.durability.member.serves_without_master(self.config.may_vote())
+    }
+
     /// Decides whether to follow the server that has just introduced itself.
     pub(super) fn consider(&mut self, offer: Option<Offer>) -> Result<(), Objection> {
         let holdings = Holdings {
@@ -165,12 +187,29 @@ impl Engine {
 
     /// Whether a roster in the stream must be passed over.
     pub(crate) fn is_bygone(&self, roster: &Roster) -> bool {
-        let offer = self.replication.upstream.as_ref().and_then(|upstream| upstream.offer);
-        offer.is_some_and(|offer| offer.outdates(roster, self.replication.offset()))
+        self.master_offer().is_some_and(|offer| offer.outdates(roster, self.replication.offset()))
     }
 
     /// A command of the master's has failed here, so our data is no longer what our offset says.
-    pub(crate) fn disown_data(&mut self, master: ClientId) {
+    pub(crate) fn note_skipped_command(&mut self, master: ClientId) {
+        let had_diverged = self.has_diverged();
+        self.durability.member.note_divergence(true);
+        self.store_identity();
+        if !had_diverged {
+            self.alert_sentinels(None);
+        }
+        if self.durability.member.has_voters() {
+            self.disown_data(master);
+        } else if !had_diverged {
+            tracing::warn!(
+                "This replica's data has diverged from its master's. It is not ready, and sentinels do not \
+                 promote it, until it has had a full sync: send it REPLICAOF again."
+            );
+        }
+    }
+
+    /// A voter must not vouch for a write that it lacks, so it starts a full sync at once.
+    fn disown_data(&mut self, master: ClientId) {
         tracing::warn!(
             "This voter's data has diverged, so it does not vote until it has had a full sync"
         );
@@ -183,7 +222,7 @@ impl Engine {
     /// Our data was discarded in the middle of a sync, which goes on.
     pub(super) fn forget_roster(&mut self) {
         self.adopt_roster(None);
-        _ = self.consider(self.replication.upstream.as_ref().and_then(|upstream| upstream.offer));
+        _ = self.consider(self.master_offer());
     }
 
     fn step_down(&mut self, upstream: Upstream) {
@@ -213,7 +252,12 @@ impl Engine {
         log::set_role(log::Role::Master);
         self.config.replicaof = None;
         self.effects.selected = None;
-        if self.replication.is_recording {
+        if self.has_diverged() {
+            // Our data is now the group's. Other replicas hold what we skipped, and must not continue.
+            self.replication.history = History::new(super::new_id());
+            self.durability.member.note_divergence(false);
+            self.store_identity();
+        } else if self.replication.is_recording {
             self.replication.branch();
         }
         self.drop_replicas();
@@ -248,7 +292,8 @@ impl Engine {
                 announced => announced,
             },
             host: config.replica_announce_ip.clone(),
-            position: self.replication.position(),
+            // Continuing would keep the gap in our data, and a full sync closes it.
+            position: self.replication.position().filter(|_| !self.has_diverged()),
             applicant: Some(self.durability.member.applicant(config.may_vote())),
             hand_over: matches!(self.replication.failover, Some(Failover::HandingOver)),
         }
@@ -271,14 +316,16 @@ impl Engine {
         (client.peer, client.db) = (Peer::Master, db);
         let id = client.id;
         self.set_link_state(LinkState::Up(id));
-        self.replication.upstream.iter_mut().for_each(|upstream| upstream.consent = Consent::None);
+        self.withdraw_consent();
         self.send_acknowledgement();
+        self.review_shutdown();
         id
     }
 
     pub(crate) fn lose_master(&mut self, id: ClientId) {
         tracing::info!("Connection with master lost.");
         self.replication.resume_db = self.clients[id].db;
+        self.replication.master_lost_at = Some(self.clock.instant);
         if let Some(upstream) = &mut self.replication.upstream {
             (upstream.state, upstream.down_since) = (LinkState::Idle, Some(self.clock.instant));
             upstream.unapplied = Vec::new();
@@ -333,6 +380,9 @@ impl Engine {
             words.extend([&b"FACK"[..], &synced]);
         }
         words.extend(vote.iter().flat_map(|vote| [&b"VOTE"[..], vote]));
+        if self.is_passing_seat_on() {
+            words.extend([&b"LEAVING"[..], b"1"]);
+        }
         let client = &mut self.clients[id];
         write_command(client.outbox.buffer(), &words);
         client.wake();

@@ -7,7 +7,7 @@ use picket_replication::quorum::{Adoption, Applicant, Consent, Holdings, Offer, 
 use picket_replication::{History, Offset, Position, ReplicationId};
 use picket_sentinel_core::{Millis, RunId};
 
-use super::{Entry, Log};
+use super::{Entry, Kind, Log, Voter};
 use crate::server::Link;
 use crate::world::{Happening, Machine, World};
 
@@ -26,8 +26,10 @@ pub(super) enum Phase {
 /// A master's side of one link.
 pub(super) struct Session {
     pub(super) replica: usize,
-    link: u64,
-    pub(super) applicant: Applicant,
+    pub(super) link: u64,
+    /// Absent for a stock replica.
+    pub(super) applicant: Option<Applicant>,
+    pub(super) is_leaving: bool,
     sent: usize,
     pub(super) acknowledged: Option<usize>,
 }
@@ -47,12 +49,12 @@ pub(crate) enum Message {
 pub(crate) enum Content {
     Apply,
     Offer(Option<(Offer, u64)>),
-    Psync { applicant: Applicant, position: Position, term: u64 },
+    Psync { applicant: Option<Applicant>, position: Position, term: u64 },
     Continue(ReplicationId),
     FullResync,
     Snapshot(History, Log),
     Stream { start: usize, entries: Log },
-    Vote(Offset),
+    Acknowledge { offset: Offset, is_vote: bool, is_leaving: bool },
 }
 
 impl World {
@@ -109,8 +111,11 @@ impl World {
         match message {
             _ if !self.is_running(Machine::Server(index)) => {}
             _ if self.is_frozen(Machine::Server(index)) => {
+                // A long freeze may be ended early.
                 let thaw = self.network.frozen_until[&Machine::Server(index)];
-                self.post(index, thaw - self.now, message);
+                if matches!(message, Message::Tick(_)) || thaw - self.now <= 10_000 {
+                    self.post(index, (thaw - self.now).min(1_000), message);
+                }
             }
             Message::Tick(run) if run == self.servers[index].run_id => {
                 self.tick_voter(index);
@@ -158,44 +163,67 @@ impl World {
 
     fn serve_replica(&mut self, index: usize, link: (usize, u64), content: Content) {
         let (is_master, ends) = (self.is_master(index), (index, link.0));
+        let (now, may_be_promoted) = (self.now, self.servers[index].priority > 0);
         let voter = self.voter(index);
         match content {
             Content::Apply => {
+                voter.would_be_replicas.insert(link.0, now);
                 let offer = Offer {
                     group: voter.member.identity().group,
                     standing: voter.member.standing(voter.offset()),
                     history: voter.history,
                     offset: voter.offset(),
+                    reports_seats: true,
+                    has_sentinel: is_master && voter.member.identity().is_supervised,
+                    has_diverged: false,
                 };
-                let offer = (is_master || matches!(voter.phase, Phase::Streaming { .. }))
-                    .then_some((offer, voter.term));
+                let has_data = is_master
+                    || matches!(voter.phase, Phase::Streaming { .. })
+                    || voter.member.serves_without_master(may_be_promoted);
+                let offer = has_data.then_some((offer, voter.term));
                 self.tell(ends, link, Content::Offer(offer));
             }
             Content::Psync { applicant, position, term } if term == voter.term => {
                 voter.sessions.retain(|session| session.replica != link.0);
+                voter.would_be_replicas.remove(&link.0);
                 voter.sessions.push(Session {
                     replica: link.0,
                     link: link.1,
                     applicant,
+                    is_leaving: false,
                     sent: 0,
                     acknowledged: None,
                 });
                 let (history, log) = (voter.history, voter.log.clone());
-                if history.admit(position, Offset(0)..=voter.offset()).is_ok() {
+                let can_continue = history.admit(position, Offset(0)..=voter.offset()).is_ok();
+                let host = Machine::Server(link.0).address().ip().to_string();
+                let mut layout = voter.member.identity().layout.iter().flat_map(|it| &it.servers);
+                if !layout.any(|(known, _)| *known == host)
+                    && applicant.is_some_and(|it| it.may_vote)
+                {
+                    self.alert_sentinels(index, None);
+                }
+                if can_continue {
                     return self.tell(ends, link, Content::Continue(history.id));
                 }
                 self.tell(ends, link, Content::FullResync);
                 self.tell(ends, link, Content::Snapshot(history, log));
             }
-            Content::Vote(offset) => {
+            Content::Acknowledge { offset, is_vote, is_leaving } => {
                 let Some(session) =
                     voter.sessions.iter_mut().find(|session| session.link == link.1)
                 else {
                     return;
                 };
-                let (is_first, node) = (session.acknowledged.is_none(), session.applicant.node);
+                let (is_first, applicant) =
+                    (session.acknowledged.is_none(), session.applicant.filter(|_| is_vote));
+                session.is_leaving = is_leaving;
                 session.acknowledged = session.acknowledged.max(Some(offset.0 as usize));
-                self.count_vote(index, node, offset);
+                let needs_review = is_leaving || voter.member.is_changing_voters();
+                applicant.into_iter().for_each(|it| self.count_vote(index, it.node, offset));
+                if needs_review {
+                    self.review_voters(index);
+                }
                 self.feed(index, is_first);
             }
             _ => {}
@@ -204,10 +232,13 @@ impl World {
 
     fn consider(&mut self, index: usize, offer: &Offer) -> bool {
         let voter = &mut self.quorum.as_mut().unwrap().voters[index];
-        let holdings =
-            Holdings { position: Some(voter.position()), has_keys: !voter.log.is_empty() };
+        if voter.kind == Kind::Stock {
+            return true;
+        }
+        // Writes before the founding are never confirmed, so the guards of async groups are left out.
+        let holdings = Holdings { position: Some(voter.position()), has_keys: false };
         voter.objection =
-            voter.member.consider(Some(offer), holdings, Consent::Sentinel, &mut self.rng).err();
+            voter.member.consider(Some(offer), holdings, voter.consent, &mut self.rng).err();
         voter.store_identity();
         voter.objection.is_none()
     }
@@ -219,10 +250,13 @@ impl World {
             (Phase::Greeting { since }, Content::Offer(Some((offer, term))))
                 if self.consider(index, &offer) =>
             {
+                let may_be_promoted = self.servers[index].priority > 0;
                 let voter = self.voter(index);
                 voter.phase = Phase::Syncing { since, offer };
-                let (applicant, position) =
-                    (voter.member.applicant(voter.may_vote), voter.position());
+                let may_vote = voter.may_vote && may_be_promoted && voter.kind == Kind::Quorum;
+                let applicant =
+                    (voter.kind != Kind::Stock).then(|| voter.member.applicant(may_vote));
+                let position = voter.position();
                 self.tell_master(index, Content::Psync { applicant, position, term });
             }
             (Phase::Greeting { .. }, Content::Offer(_)) => self.voter(index).phase = Phase::Idle,
@@ -285,8 +319,13 @@ impl World {
                 Entry::Outdated(roster)
             }
             Entry::Roster(roster) | Entry::Outdated(roster) => {
-                self.adopt(index, Some(roster.clone()));
+                let held = self.voter(index).as_held(&roster);
+                self.adopt(index, Some(held));
                 Entry::Roster(roster)
+            }
+            Entry::Seats(report) => {
+                self.voter(index).member.note_seats(report, offset, offer);
+                entry
             }
             other => other,
         };
@@ -305,12 +344,15 @@ impl World {
     fn start_streaming(&mut self, index: usize, offer: Offer) {
         (self.voter(index).phase, self.servers[index].link) =
             (Phase::Streaming { offer }, Link::Up);
+        self.voter(index).consent = Consent::None;
         self.vote(index);
     }
 
     fn vote(&mut self, index: usize) {
         if let Some(offset) = self.vouch(index) {
-            self.tell_master(index, Content::Vote(offset));
+            let Voter { kind, is_leaving, .. } = *self.voter(index);
+            let is_vote = kind == Kind::Quorum;
+            self.tell_master(index, Content::Acknowledge { offset, is_vote, is_leaving });
         }
     }
 }

@@ -7,13 +7,20 @@
 //! PICKET_SIM_SEED=1234 cargo test --test simulator quorum::with_sentinels
 //! ```
 
+mod info;
 mod ledger;
 mod link;
+mod majority;
+mod operator;
 mod rogue;
 mod runs;
 mod voter;
 
-use picket_replication::quorum::{Identity, Member, NodeId, Objection, Roster, Rule};
+use std::collections::BTreeMap;
+
+use picket_replication::quorum::{
+    Consent, Identity, Member, NodeId, Objection, Roster, Rule, SeatReport,
+};
 use picket_replication::{History, Offset, Position, ReplicationId};
 use picket_sentinel_core::Millis;
 
@@ -32,11 +39,20 @@ enum Disk {
     Everything,
 }
 
+/// The program that a server runs, and its durability.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    Quorum,
+    Async,
+    Stock,
+}
+
 /// One step of the stream. Its offset is its place in the log, counted from 1.
 #[derive(Clone, Debug)]
 pub(crate) enum Entry {
     Write(u64),
     Probe,
+    Seats(SeatReport),
     Roster(Roster),
     /// One that this server passed over. It is in its stream, and not in its data.
     Outdated(Roster),
@@ -45,15 +61,22 @@ pub(crate) enum Entry {
 /// Each entry, with the history under which a restart would find it.
 type Log = Vec<(History, Entry)>;
 
-/// What a Picket server has beyond a stock one.
+/// A server's data and its part in replication. A stock server makes no use of `member`.
 struct Voter {
+    kind: Kind,
     member: Member,
     state_file: Identity,
     history: History,
     log: Log,
     /// Why it is not master, although it follows nobody.
     standby: Option<&'static str>,
+    /// False until the scenario lets the group found its voters.
     may_vote: bool,
+    /// It is shutting down, and asks for its seat to be passed on.
+    is_leaving: bool,
+    consent: Consent,
+    /// When each server that is not its replica last began a handshake.
+    would_be_replicas: BTreeMap<usize, Millis>,
     phase: Phase,
     objection: Option<Objection>,
     /// Counts its changes of role.
@@ -66,15 +89,19 @@ struct Voter {
 }
 
 impl Voter {
-    fn new(random: &mut impl rand::Rng) -> Self {
+    fn new(kind: Kind, random: &mut impl rand::Rng) -> Self {
         let identity = Identity::new(NodeId::random(random));
         Self {
+            kind,
             member: Member::new(identity.clone()),
             state_file: identity,
             history: History::new(ReplicationId::random(random)),
             log: Log::new(),
             standby: None,
             may_vote: true,
+            is_leaving: false,
+            consent: Consent::None,
+            would_be_replicas: BTreeMap::new(),
             phase: Phase::Idle,
             objection: None,
             term: 0,
@@ -94,9 +121,15 @@ impl Voter {
 
     fn last_roster(&self) -> Option<Roster> {
         self.log.iter().rev().find_map(|(_, entry)| match entry {
-            Entry::Roster(roster) => Some(roster.clone()),
+            Entry::Roster(roster) => Some(self.as_held(roster)),
             _ => None,
         })
+    }
+
+    /// Only a server whose durability is quorum is bound by the voters in a roster.
+    fn as_held(&self, roster: &Roster) -> Roster {
+        let electorate = roster.electorate.clone().filter(|_| self.kind == Kind::Quorum);
+        Roster { electorate, ..*roster }
     }
 
     fn store_identity(&mut self) {
@@ -126,7 +159,7 @@ impl Quorum {
 
 #[test]
 fn with_sentinels_nothing_confirmed_is_lost_and_the_group_recovers() {
-    for_each_seed(60, "quorum::with_sentinels", runs::with_sentinels);
+    for_each_seed(120, "quorum::with_sentinels", runs::with_sentinels);
 }
 
 /// Rare runs, in which faults strike before every server has heard of the voters.

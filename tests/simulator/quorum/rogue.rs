@@ -14,7 +14,7 @@ impl World {
             self.quorum().voters.iter().map(|voter| voter.state_file.promise.0).max().unwrap();
         let epoch = Epoch((highest + self.rng.random_range(0..4)).saturating_sub(1));
         let mut targets: Vec<_> =
-            (0..self.servers.len()).filter(|&index| self.is_awake(index)).collect();
+            self.quorum_servers().into_iter().filter(|&index| self.is_awake(index)).collect();
         targets.shuffle(&mut self.rng);
         let majority = self.quorum().size / 2 + 1;
         targets.truncate(self.rng.random_range(majority..=majority + 1));
@@ -30,9 +30,9 @@ impl World {
     /// Promotes whichever of them agrees, and points some servers at it.
     fn promote_any(&mut self, epoch: Epoch, answered: Vec<(usize, Answer)>) {
         let (candidates, answers): (Vec<_>, Vec<_>) = answered.into_iter().unzip();
-        let promoted = candidates
-            .into_iter()
-            .find(|&index| self.is_awake(index) && self.promote(index, epoch, &answers).is_ok());
+        let promoted = candidates.into_iter().find(|&index| {
+            self.is_awake(index) && self.promote(index, epoch, &answers, false).is_ok()
+        });
         promoted.into_iter().for_each(|master| self.point_some_at(master));
     }
 

@@ -1,13 +1,15 @@
 //! A Picket server's life: starts, crashes, clients' commands and sentinels' orders.
 
-use picket_replication::quorum::{Answer, Epoch, Follower, GroupId, LogState, Member, Roster};
+use picket_replication::quorum::{
+    Announcement, Answer, Attendance, Consent, Epoch, Follower, GroupId, LogState, Member, Roster,
+};
 use picket_replication::{Offset, ReplicationId};
 use picket_sentinel_core::{Command, Millis, Reply};
 use rand::RngExt;
 
-use super::ledger::{Request, writes};
-use super::link::Phase;
-use super::{Disk, Entry, Message, Quorum, Voter};
+use super::ledger::Request;
+use super::link::{Phase, Session};
+use super::{Disk, Entry, Kind, Message, Quorum, Voter};
 use crate::checks::Violation;
 use crate::network::Wire;
 use crate::server::Link;
@@ -42,6 +44,8 @@ impl World {
         let (waived, disk) = (self.quorum().waived, self.quorum().disk);
         let voter = self.voter(index);
         voter.member = Member::new(voter.state_file.clone());
+        (voter.is_leaving, voter.consent) = (false, Consent::None);
+        voter.would_be_replicas.clear();
         waived.into_iter().for_each(|rule| voter.member.waive(rule));
         voter.member.replay(voter.last_roster());
         voter.history =
@@ -86,9 +90,10 @@ impl World {
     pub(super) fn wipe_voter(&mut self, index: usize) {
         self.kill(Machine::Server(index));
         self.note(Machine::Server(index), "IS WIPED");
-        let term = self.voter(index).term;
-        *self.voter(index) = Voter { term, ..Voter::new(&mut self.rng) };
-        self.servers[index].master = (index > 0).then_some(0);
+        let Voter { term, kind, .. } = *self.voter(index);
+        *self.voter(index) = Voter { term, ..Voter::new(kind, &mut self.rng) };
+        let first = self.quorum_servers()[0];
+        self.servers[index].master = (index != first).then_some(first);
     }
 
     /// Its replicas and clients are closed, and its own link starts afresh.
@@ -143,7 +148,7 @@ impl World {
         self.judge(verdict);
     }
 
-    fn is_stalled(&mut self, index: usize) -> bool {
+    pub(super) fn is_stalled(&mut self, index: usize) -> bool {
         let now = self.now;
         self.voter(index).overdue.is_some_and(|(_, since)| now >= since + QUORUM_TIMEOUT)
     }
@@ -178,38 +183,69 @@ impl World {
             return;
         }
         let (now, size) = (self.now, self.quorum().size);
-        let voter = &mut self.quorum.as_mut().unwrap().voters[index];
-        let applicants = voter
-            .sessions
-            .iter()
-            .filter(|session| session.acknowledged.is_some())
-            .map(|session| session.applicant);
-        let followers: Vec<_> = applicants
-            .filter(|one| one.may_vote)
-            .map(|one| Follower { node: one.node, promise: one.promise })
-            .collect();
-        let roster = if voter.member.has_voters() {
-            voter.member.review(&followers, size, now)
-        } else {
-            voter.member.found(&followers, size, &mut self.rng)
-        };
+        let voter = self.voter(index);
         if voter.member.confirmed() < Some(voter.offset()) && voter.member.has_voters() {
             voter.overdue.get_or_insert((voter.offset(), now));
         }
         let has_just_stalled = voter.overdue.is_some_and(|(_, since)| {
             (0..tick).contains(&now.wrapping_sub(since + QUORUM_TIMEOUT))
         });
+        let report = voter.member.seat_report(size).filter(|_| now % (QUORUM_TIMEOUT / 4) < tick);
         if has_just_stalled {
             self.alert_sentinels(index, None);
         }
-        if let Some(roster) = roster {
-            let count = roster.electorate.as_ref().unwrap().voters.len();
-            self.note(Machine::Server(index), format_args!("has {count} voters"));
-            self.lead_with(index, Entry::Roster(roster));
+        report.into_iter().for_each(|report| self.lead_with(index, Entry::Seats(report)));
+        self.review_voters(index);
+    }
+
+    pub(super) fn review_voters(&mut self, index: usize) {
+        if self.is_master(index) && !self.is_paused(index) {
+            match self.next_announcement(index) {
+                Some(Announcement::Probe) => self.lead_with(index, Entry::Probe),
+                Some(Announcement::Seats(report)) => self.lead_with(index, Entry::Seats(report)),
+                Some(Announcement::Roster(roster)) => {
+                    let count = roster.electorate.as_ref().unwrap().voters.len();
+                    self.note(Machine::Server(index), format_args!("has {count} voters"));
+                    self.lead_with(index, Entry::Roster(roster));
+                }
+                None => {}
+            }
+        }
+        let voter = self.voter(index);
+        if !voter.member.is_changing_voters() {
+            voter.sessions.retain(|session| !session.is_leaving);
         }
     }
 
-    fn alert_sentinels(&mut self, index: usize, except: Option<Wire>) {
+    fn next_announcement(&mut self, index: usize) -> Option<Announcement> {
+        let Quorum { voters, size, .. } = self.quorum.as_mut().unwrap();
+        let voter = &mut voters[index];
+        let follower = |session: &Session| {
+            let applicant = session.acknowledged.and(session.applicant)?;
+            let wants_seat = applicant.may_vote && !session.is_leaving;
+            Some(Follower {
+                node: applicant.node,
+                promise: applicant.promise,
+                link: session.link,
+                wants_seat,
+            })
+        };
+        let followers: Vec<_> = voter.sessions.iter().filter_map(follower).collect();
+        if voter.member.has_voters() {
+            let (offset, now_ms) = (voter.offset(), self.now);
+            return voter.member.review(Attendance {
+                followers: &followers,
+                size: *size,
+                offset,
+                now_ms,
+            });
+        }
+        let first = voter.member.found(&followers, *size, &mut self.rng)?;
+        self.alert_sentinels(index, None);
+        Some(Announcement::Roster(first))
+    }
+
+    pub(super) fn alert_sentinels(&mut self, index: usize, except: Option<Wire>) {
         let links = self
             .network
             .accepted_by(Machine::Server(index))
@@ -233,6 +269,7 @@ impl World {
         voter.store_identity();
         // With the rule waived it answers, and carries on.
         if voter.member.identity().promise == epoch {
+            voter.consent = Consent::None;
             voter.standby = voter.standby.or(was_master.then_some("fenced"));
             self.end_term(index);
         }
@@ -252,11 +289,12 @@ impl World {
         index: usize,
         epoch: Epoch,
         answers: &[Answer],
+        force: bool,
     ) -> Result<(), String> {
         let promotion = self
             .voter(index)
             .member
-            .promote(epoch, answers, false)
+            .promote(epoch, answers, force)
             .map_err(|why| why.to_string())?;
         self.note(
             Machine::Server(index),
@@ -267,11 +305,21 @@ impl World {
         let is_latest = voters
             .iter()
             .all(|other| other.last_roster().is_none_or(|roster| roster.epoch <= epoch));
+        let has_intact_copy = ledger.check_holds_all(&voters[index].log).is_err()
+            && answers.iter().any(|answer| {
+                let other = voters.iter().find(|it| it.member.identity().node == answer.node);
+                answer.electorate == promotion.roster.electorate
+                    && other.is_some_and(|it| {
+                        it.member.rank(it.offset()) == answer.rank
+                            && ledger.check_holds_all(&it.log).is_ok()
+                    })
+            });
         let verdict = match promotion.may_have_lost_writes {
-            true if *disk == Disk::Everything && !*flushes_first => {
+            true if *disk == Disk::Everything && !*flushes_first && !force => {
                 Err("writes were written off although every log was complete")
             }
             _ if !is_latest => Ok(()),
+            true if !force && has_intact_copy => Err("writes were written off that a spare holds"),
             true => {
                 ledger.write_off(&voters[index].log);
                 Ok(())
@@ -293,10 +341,23 @@ impl World {
         self.end_term(index);
     }
 
-    /// `REPLICAOF`, which cannot make a master of a server that has voters.
-    pub(crate) fn assign_voter(&mut self, index: usize, master: Option<usize>) {
+    /// `REPLICAOF`, which cannot make a master of a server that has voters. Says whether it was obeyed.
+    pub(crate) fn assign_voter(&mut self, index: usize, master: Option<usize>) -> bool {
+        if master.is_some() && self.servers[index].link != Link::Up
+            || master != self.servers[index].master
+        {
+            self.voter(index).consent = Consent::Sentinel;
+        }
         match master {
-            None if !self.is_master(index) && !self.voter(index).member.has_voters() => {
+            None if self.is_master(index) => {}
+            None if self.voter(index).member.has_voters() => return false,
+            None => {
+                self.note(Machine::Server(index), "becomes a master with no epoch");
+                let is_unbound = self.voter(index).kind != Kind::Quorum;
+                let has_promise = self.quorum().ledger.replies > 0;
+                if is_unbound && has_promise {
+                    self.judge(Err("a server that does not vote was promoted"));
+                }
                 self.become_master(index)
             }
             Some(other) if self.servers[index].master != master => {
@@ -309,8 +370,9 @@ impl World {
                 self.voter(index).member.step_down();
                 self.end_term(index);
             }
-            _ => {}
+            Some(_) => {}
         }
+        true
     }
 
     /// The `PICKET` commands.
@@ -318,6 +380,11 @@ impl World {
         let outcome = match command {
             Command::Supervise => {
                 self.voter(index).member.supervise(true);
+                self.voter(index).store_identity();
+                Ok("OK".into())
+            }
+            Command::ShareLayout(layout) => {
+                self.voter(index).member.note_layout(layout);
                 self.voter(index).store_identity();
                 Ok("OK".into())
             }
@@ -335,75 +402,12 @@ impl World {
                 .fence(index, epoch, Some(wire))
                 .map(|answer| answer.to_string())
                 .map_err(|promise| format!("FENCED {promise}")),
-            Command::Promote { epoch, answers, force: false } => {
-                self.promote(index, epoch, &answers).map(|()| "OK".into())
+            Command::Promote { epoch, answers, force } => {
+                self.promote(index, epoch, &answers, force).map(|()| "OK".into())
             }
             other => panic!("a server was sent {other:?}"),
         };
         outcome.map_or_else(Reply::Error, Reply::Text)
-    }
-
-    pub(crate) fn voter_info(&mut self, index: usize) -> String {
-        let waiting_for = if self.is_stalled(index) { "majority" } else { "nothing" };
-        let (server, voter) = (&self.servers[index], &self.quorum.as_ref().unwrap().voters[index]);
-        let (member, offset) = (&voter.member, voter.offset());
-        let mut lines = vec![format!(
-            "run_id:{}\nmaster_replid:{}\nmaster_repl_offset:{offset}",
-            server.run_id.unwrap(),
-            voter.history.id
-        )];
-        lines.extend(voter.history.previous.map(|parent| {
-            format!("master_replid2:{}\nsecond_repl_offset:{}", parent.id, parent.offset + 1)
-        }));
-        lines.extend(writes(&voter.log).next().map(|_| "db0:keys=1".to_owned()));
-        lines.push(
-            match (server.master.map(|master| Machine::Server(master).address()), voter.standby) {
-                (None, None) => "role:master".into(),
-                (None, Some(_)) => "role:slave\nmaster_host:?\nmaster_port:0".into(),
-                (Some(master), _) => format!(
-                    "role:slave\nmaster_host:{}\nmaster_port:{}",
-                    master.ip(),
-                    master.port()
-                ),
-            },
-        );
-        lines.extend(match server.link {
-            Link::Up => Some("master_link_status:up".into()),
-            Link::DownSince(at) => {
-                Some(format!("master_link_down_since_seconds:{}", (self.now - at) / 1_000))
-            }
-            Link::NeverUp => None,
-        });
-        for (number, session) in voter.sessions.iter().enumerate() {
-            let replica = Machine::Server(session.replica).address();
-            lines.push(format!("slave{number}:ip={},port={}", replica.ip(), replica.port()));
-        }
-        let (identity, electorate) =
-            (member.identity(), member.electorate().map(ToString::to_string).unwrap_or_default());
-        let (charter, voters) = electorate.split_once(',').unwrap_or_default();
-        lines.extend([
-            format!("# Durability\npicket_node:{}", identity.node),
-            format!(
-                "picket_group:{}",
-                identity.group.map(|group| group.to_string()).unwrap_or_default()
-            ),
-            format!(
-                "picket_standby:{}\npicket_waiting_for:{waiting_for}",
-                voter.standby.unwrap_or("no")
-            ),
-            format!(
-                "picket_objection:{}",
-                voter.objection.map_or("none", |objection| objection.name())
-            ),
-            format!(
-                "quorum_epoch:{}\nquorum_promise:{}",
-                member.rank(offset).epoch,
-                identity.promise
-            ),
-            format!("quorum_charter:{charter}\nquorum_voters:{voters}"),
-            format!("quorum_recovering:{}", u8::from(member.is_recovering())),
-        ]);
-        lines.join("\n")
     }
 
     pub(super) fn drop_link(&mut self, index: usize) {

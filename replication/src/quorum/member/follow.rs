@@ -1,7 +1,7 @@
 //! Choosing whom to follow, and taking rosters from it.
 
-use super::{Member, Recovery};
-use crate::quorum::{Applicant, Consent, NodeId, Objection, Offer, Roster, Standing};
+use super::{Joining, Member, Recovery};
+use crate::quorum::{Applicant, Consent, NodeId, Objection, Offer, Roster, SeatReport, Standing};
 use crate::{Offset, Position};
 
 /// What a server's data amounts to.
@@ -63,6 +63,17 @@ impl Member {
             Some(objection) => return Err(objection),
         }
         self.answer = None;
+        match offer.filter(|offer| offer.standing != Standing::Plain) {
+            Some(offer) => {
+                self.change(|identity| identity.ended = None);
+                if !offer.reports_seats {
+                    self.joining = Joining::Done;
+                } else if !self.has_voters() {
+                    self.joining = Joining::AwaitingSeat;
+                }
+            }
+            None => self.joining = Joining::Done,
+        }
         if let Some(Offer { standing: Standing::Leading(_, epoch), offset, .. }) = offer {
             self.change(|identity| identity.promise = identity.promise.max(*epoch));
             if self.is_recovering() {
@@ -96,6 +107,10 @@ impl Member {
             Standing::Leading(_, epoch) => {
                 (epoch < self.identity.promise).then_some(Objection::StaleEpoch)
             }
+            // Following anyone voids its answer to the fence, and it may be about to be promoted.
+            Standing::Relaying(..) if self.answer.is_some() && consent == Consent::None => {
+                Some(Objection::Fenced)
+            }
             Standing::Relaying(_, rank) => {
                 (rank < self.rank(own.offset())).then_some(Objection::Behind)
             }
@@ -117,10 +132,27 @@ impl Member {
         };
         let resigns = roster.electorate.is_none() && self.has_voters();
         if resigns {
-            self.resign(NodeId::random(random), false);
+            self.end_quorum(random);
         }
         self.apply(roster, Offset(0));
         if resigns { Adoption::Resigned } else { Adoption::Held }
+    }
+
+    /// As a replica: takes a report that starts at `offset` of the stream that `offer` introduced.
+    pub fn note_seats(&mut self, report: SeatReport, offset: Offset, offer: &Offer) {
+        // A spare is not needed if every voter has shown life since the spare connected.
+        let is_settled = self.is_voter() || report.held_by_all > Some(offer.offset);
+        // A report from before this link is old news, which a restarted server meets again.
+        if is_settled && offset >= offer.offset && self.joining != Joining::Done {
+            let is_unseen = offer.has_sentinel && !self.identity.is_supervised;
+            self.joining = if is_unseen { Joining::AwaitingSentinel } else { Joining::Done };
+        }
+    }
+
+    /// Whether it gives its data to other servers even while it has no master. A server that cannot
+    /// be promoted does, since it may hold confirmed writes that the next master needs.
+    pub fn serves_without_master(&self, may_be_promoted: bool) -> bool {
+        self.has_voters() && !(may_be_promoted && self.is_voter())
     }
 
     /// As a replica whose link is up: it holds `offset` of its master's stream, as safely as it

@@ -1,11 +1,13 @@
 //! Becoming master, and counting and changing the voters as one.
 
-use super::{Member, Recovery};
+use super::{Joining, Member, Recovery};
 use crate::Offset;
 use crate::quorum::leadership::Leadership;
 use crate::quorum::roster::MAX_VOTERS;
+use crate::quorum::seating::{Review, Seating, Step};
 use crate::quorum::{
-    Answer, CharterId, Electorate, Epoch, Follower, GroupId, NodeId, Roster, Rule, Verdict, judge,
+    Answer, Attendance, CharterId, Electorate, Epoch, Follower, GroupId, NodeId, Roster, Rule,
+    SeatReport, Verdict, judge,
 };
 
 /// A promotion that was accepted. The host becomes master and appends the roster.
@@ -15,6 +17,17 @@ pub struct Promotion {
     pub roster: Roster,
     /// Whether confirmed writes may be gone.
     pub may_have_lost_writes: bool,
+}
+
+/// What a review of the voters has a master append to its stream.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Announcement {
+    /// Anything that replicas acknowledge.
+    Probe,
+    /// The next voters.
+    Roster(Roster),
+    /// That the voters stay as they are.
+    Seats(SeatReport),
 }
 
 /// Why a server will not be promoted.
@@ -31,6 +44,7 @@ pub enum NotPromoted {
 
 impl Member {
     pub(super) fn lead(&mut self) -> &mut Leadership {
+        (self.seating, self.joining) = (Seating::default(), Joining::Done);
         self.leadership.insert(Leadership::default())
     }
 
@@ -79,7 +93,7 @@ impl Member {
         random: &mut impl rand::Rng,
     ) -> Option<Roster> {
         let mut voters = vec![self.identity.node];
-        for follower in followers {
+        for follower in followers.iter().filter(|follower| follower.wants_seat) {
             if voters.len() < size.min(MAX_VOTERS - 1) && !voters.contains(&follower.node) {
                 voters.push(follower.node);
             }
@@ -100,17 +114,38 @@ impl Member {
         })
     }
 
-    /// Rule 7. As a master: the next roster, if a voter should be added or removed. `now` is in milliseconds.
-    pub fn review(&mut self, followers: &[Follower], size: usize, now: u64) -> Option<Roster> {
-        let (roster, own) = (self.roster.as_ref()?, self.identity.node);
+    /// Rule 7. As a master with voters: the next step towards the voters that it should have.
+    ///
+    /// Call it regularly, and after each vote while [`is_changing_voters`](Self::is_changing_voters).
+    pub fn review(&mut self, attendance: Attendance<'_>) -> Option<Announcement> {
+        let (roster, votes) = (self.roster.as_ref()?, self.leadership.as_mut()?);
         let Electorate { charter, voters } = roster.electorate.as_ref()?;
-        let voters = self.leadership.as_mut()?.next_voters(
-            (own, voters),
-            followers,
-            (size, now),
-            self.waived,
-        )?;
-        Some(Roster { electorate: Some(Electorate { charter: *charter, voters }), ..*roster })
+        let is_following = |node| attendance.followers.iter().any(|it| it.node == node);
+        votes.retain_votes(|node| voters.contains(&node) || is_following(node));
+        let review =
+            Review { master: self.identity.node, voters, votes, attendance, waived: self.waived };
+        Some(match self.seating.review(&review)? {
+            Step::Probe => Announcement::Probe,
+            Step::Report(report) => Announcement::Seats(report),
+            Step::Change(voters) => Announcement::Roster(Roster {
+                electorate: Some(Electorate { charter: *charter, voters }),
+                ..*roster
+            }),
+        })
+    }
+
+    /// As a master: whether a change of voters is being prepared, or has yet to be confirmed.
+    #[inline]
+    pub fn is_changing_voters(&self) -> bool {
+        let leadership = self.leadership.as_ref();
+        leadership.is_some_and(|it| it.confirmed_roster().is_none() || self.seating.is_probing())
+    }
+
+    /// As a master that is not changing its voters: a report for the replicas of its replicas, which
+    /// it cannot see join.
+    pub fn seat_report(&self, size: usize) -> Option<SeatReport> {
+        let votes = self.leadership.as_ref().filter(|_| !self.is_changing_voters())?;
+        Some(SeatReport::of(&self.electorate()?.voters, votes, size))
     }
 
     /// Rule 4. As a master: a server, itself included, vouches for `offset`. Says whether more is confirmed.

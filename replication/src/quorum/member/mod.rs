@@ -4,9 +4,12 @@ mod follow;
 mod lead;
 
 pub use self::follow::{Adoption, Holdings};
-pub use self::lead::{NotPromoted, Promotion};
+pub use self::lead::{Announcement, NotPromoted, Promotion};
 use super::leadership::Leadership;
-use super::{Answer, Electorate, Epoch, Identity, LogState, NodeId, Rank, Roster, Rule};
+use super::seating::Seating;
+use super::{
+    Answer, Electorate, Epoch, GroupLayout, Identity, LogState, NodeId, Rank, Roster, Rule,
+};
 use crate::Offset;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,6 +21,16 @@ enum Recovery {
     Until(Offset),
 }
 
+/// How far a server has come, since it started, in becoming one that its group can rely on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Joining {
+    /// The master may yet have to change its voters to take it in.
+    AwaitingSeat,
+    /// A failover could not count on it, since no sentinel has ever found it.
+    AwaitingSentinel,
+    Done,
+}
+
 /// What a server is waiting for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wait {
@@ -27,6 +40,10 @@ pub enum Wait {
     Epoch,
     /// To catch up, after a restart.
     CatchUp,
+    /// For its master to make it a voter, or to find that no voter is missing.
+    Seat,
+    /// For the sentinels that watch its master to find it.
+    Sentinel,
 }
 
 /// One server's state under the rules.
@@ -40,6 +57,8 @@ pub struct Member {
     /// Its answer to the fence that still holds it. A restart forgets this, and so does following anyone.
     answer: Option<Answer>,
     leadership: Option<Leadership>,
+    seating: Seating,
+    joining: Joining,
     waived: Option<Rule>,
 }
 
@@ -53,6 +72,8 @@ impl Member {
             recovery: Recovery::Done,
             answer: None,
             leadership: None,
+            seating: Seating::default(),
+            joining: Joining::AwaitingSeat,
             waived: None,
         }
     }
@@ -152,12 +173,28 @@ impl Member {
         self.recovery != Recovery::Done
     }
 
-    /// What it is waiting for, if anything.
-    pub fn wait(&self) -> Option<Wait> {
+    /// Whether it is one of the voters that it knows.
+    pub fn is_voter(&self) -> bool {
+        self.electorate().is_some_and(|known| known.voters.contains(&self.identity.node))
+    }
+
+    /// Whether it has finished joining its group, so that another server may be stopped.
+    pub fn has_joined(&self) -> bool {
+        self.joining == Joining::Done && !self.is_recovering()
+    }
+
+    /// What it is waiting for, if anything. `wants_seat` is false if it cannot be made a voter.
+    pub fn wait(&self, wants_seat: bool) -> Option<Wait> {
         match &self.leadership {
             Some(leadership) => leadership.confirmed().is_none().then_some(Wait::Marker),
             None if self.answer.is_some() => Some(Wait::Epoch),
-            None => self.is_recovering().then_some(Wait::CatchUp),
+            None if self.is_recovering() => Some(Wait::CatchUp),
+            None if !(wants_seat && self.has_voters()) => None,
+            None => match self.joining {
+                Joining::AwaitingSeat => Some(Wait::Seat),
+                Joining::AwaitingSentinel => Some(Wait::Sentinel),
+                Joining::Done => None,
+            },
         }
     }
 
@@ -183,14 +220,49 @@ impl Member {
     /// Notes whether Picket's sentinels watch it.
     pub fn supervise(&mut self, is_supervised: bool) {
         self.change(|identity| identity.is_supervised = is_supervised);
+        if self.joining == Joining::AwaitingSentinel {
+            self.joining = Joining::Done;
+        }
+    }
+
+    /// Remembers where a sentinel says that the group's servers are.
+    pub fn note_layout(&mut self, layout: GroupLayout) {
+        self.change(|identity| identity.layout = Some(layout));
+    }
+
+    /// Notes whether its data lacks a write that its offset claims.
+    pub fn note_divergence(&mut self, has_diverged: bool) {
+        if has_diverged != self.identity.has_diverged {
+            self.change(|identity| identity.has_diverged = has_diverged);
+        }
+    }
+
+    /// Its durability is now async. If it is the master, that ends quorum durability for the whole
+    /// group, and it must append the roster that is returned.
+    pub fn leave_quorum(&mut self, random: &mut impl rand::Rng) -> Option<Roster> {
+        let Some(group) = self.identity.group.filter(|_| self.is_leading()) else {
+            self.resign(NodeId::random(random), false);
+            return None;
+        };
+        self.end_quorum(random);
+        // The replicas then resign too, or they could elect a master that lacks what follows.
+        Some(Roster { group, epoch: Epoch(0), electorate: None })
+    }
+
+    fn end_quorum(&mut self, random: &mut impl rand::Rng) {
+        let ended = self.identity.electorate.as_ref().map(|electorate| electorate.charter);
+        self.resign(NodeId::random(random), false);
+        self.change(|identity| identity.ended = ended);
     }
 
     /// Gives up its votes for good, by taking a new name. It keeps its group unless it is `moving`.
-    pub fn resign(&mut self, node: NodeId, moving: bool) {
+    fn resign(&mut self, node: NodeId, moving: bool) {
         self.change(|old| {
             *old = Identity {
                 group: old.group.filter(|_| !moving),
+                layout: old.layout.take().filter(|_| !moving),
                 is_supervised: old.is_supervised,
+                has_diverged: old.has_diverged,
                 ..Identity::new(node)
             }
         });

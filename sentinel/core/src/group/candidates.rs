@@ -7,7 +7,7 @@ use crate::context::{Bug, Context};
 use crate::ids::NodeId;
 use crate::node::Node;
 use crate::report::{LinkStatus, Report};
-use crate::{DownCause, Endpoint, Objection, Reason, RunId};
+use crate::{DownCause, Endpoint, Mode, Objection, Reason, RunId};
 
 /// A replica is stale if the master served for this many `down-after`s without it.
 const STALE_AFTER_DOWN_AFTERS: u64 = 10;
@@ -81,22 +81,23 @@ impl Group {
         node: &Node,
         terms: Terms,
     ) -> Result<Class, Objection> {
-        if node.down.is_some() || !node.control.is_open() {
-            return Err(Objection::Unreachable);
+        let report = check_available(node)?;
+        // Only an operator can take a group out of quorum durability, by forcing such a server.
+        let is_forced = terms.accepts_any_data();
+        match self.mode {
+            _ if is_forced => {}
+            Mode::Founding | Mode::Quorum(_)
+                if report.forecast().is_none() || self.has_voters() && !report.is_voter() =>
+            {
+                return Err(Objection::NotVoter);
+            }
+            Mode::Unknown if self.identity.is_some() && report.standing.is_none() => {
+                return Err(Objection::UnknownMode);
+            }
+            _ => {}
         }
-        let report = node.fresh_report().ok_or(Objection::Unresponsive)?;
-        if node.priority == 0 {
-            return Err(Objection::ZeroPriority);
-        }
-        if report.loading {
-            return Err(Objection::Loading);
-        }
-        if terms.handover && !report.is_voter() && self.has_voters() {
-            return Err(Objection::NotVoter);
-        }
-        let lenient = terms.accepts_any_data()
-            || self.settings.promote_stale_replicas
-            || cx.has_bug(Bug::PromotesAnything);
+        let lenient =
+            is_forced || self.settings.promote_stale_replicas || cx.has_bug(Bug::PromotesAnything);
         match self.judge_data(cx, node, report) {
             Err(objection) if lenient && !terms.handover && objection.can_be_waived() => {
                 Ok(Class::Waived(objection))
@@ -113,6 +114,9 @@ impl Group {
     }
 
     fn judge_data(&self, cx: &Context, node: &Node, report: &Report) -> Result<Class, Objection> {
+        if report.has_diverged() {
+            return Err(Objection::Diverged);
+        }
         let position = report.position_in(self.lineage.history);
         let superseded = report.history.is_some() && report.history == self.lineage.previous;
         let is_current = position.is_some() || self.is_following(cx, node) && !superseded;
@@ -171,12 +175,13 @@ impl Group {
                 && self.restart == Restart::Accepted
     }
 
-    /// Whether a failover would find a server to promote.
-    pub(super) fn has_candidate(&self, cx: &Context) -> bool {
+    /// Whether a failover would find a server to promote, or else why not.
+    pub(super) fn check_candidate(&self, cx: &Context) -> Result<(), Reason> {
         if self.has_voters() {
-            return self.can_prove_candidate();
+            return self.forecast(cx, self.nodes()).map(drop);
         }
-        self.choose(cx, Terms::default()).is_ok() || self.can_restore_master()
+        let has_one = self.choose(cx, Terms::default()).is_ok() || self.can_restore_master();
+        has_one.then_some(()).ok_or(Reason::NoCandidate)
     }
 
     /// A replica that someone has made a master, continuing our master's history.
@@ -188,6 +193,19 @@ impl Group {
             .iter()
             .find(|node| node.fresh_report().is_some_and(is_promoted))
             .map(|node| node.id)
+    }
+}
+
+/// The server's report, unless the server cannot be promoted even by force.
+pub(super) fn check_available(node: &Node) -> Result<&Report, Objection> {
+    if !node.is_answering() || node.is_stranger || !node.control.is_open() {
+        return Err(Objection::Unreachable);
+    }
+    let report = node.fresh_report().ok_or(Objection::Unresponsive)?;
+    match node.priority {
+        0 => Err(Objection::ZeroPriority),
+        _ if report.loading => Err(Objection::Loading),
+        _ => Ok(report),
     }
 }
 

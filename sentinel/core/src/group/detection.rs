@@ -118,6 +118,10 @@ impl Group {
                 epoch: canvassing.unwrap_or(cx.store.stored_epoch()),
                 candidate: canvassing.map(|_| cx.id),
             };
+            // The peer may know of voters that we missed, and its reply comes before its vote.
+            if canvassing.is_some() {
+                link.send(cx, Command::Describe(self.name.clone()), Expect::Description(self.id));
+            }
             link.send(
                 cx,
                 Command::Ask(Box::new(question)),
@@ -146,16 +150,19 @@ impl Group {
         &mut self,
         cx: &mut Context,
         from: SentinelId,
-        response: &Response,
+        response: Response,
     ) {
+        let (round, opinion) = match response {
+            Response::Opinion { round, opinion } => (round, opinion),
+            Response::Voters(voters) => return self.hear_of_voters(cx, voters),
+        };
         let Some(seat) = self.seats.iter_mut().find(|seat| seat.id == from) else { return };
-        let Some(asked) = seat.asked.as_mut().filter(|_| response.round == self.round) else {
+        let Some(asked) = seat.asked.as_mut().filter(|_| round == self.round) else {
             // An answer to an earlier question can withdraw agreement, but not give it.
-            seat.opinion.take_if(|_| !response.opinion.down);
+            seat.opinion.take_if(|_| !opinion.down);
             return;
         };
         (asked.in_flight, asked.answered) = (false, true);
-        let opinion = response.opinion;
         seat.opinion = Some((opinion, cx.now));
         seat.vote = opinion.leader.map(|leader| (leader, opinion.epoch)).or(seat.vote);
         self.observe_epoch(cx, opinion.epoch);

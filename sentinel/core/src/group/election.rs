@@ -185,7 +185,10 @@ impl Group {
             earliest = earliest.max(until);
         }
         let mut wait = self.head_starts(cx, peers);
-        if !self.has_candidate(cx) {
+        if let Err(obstacle) = self.check_candidate(cx) {
+            if matches!(obstacle, Reason::CatchingUp(..)) {
+                return Err((obstacle, Time::NEVER));
+            }
             // Stand all the same, though last and at Redis's pace: alerts rely on the abort event.
             wait += (self.seats.len() as u64 + 1) * (STAGGER + STAGGER_IF_AGREEING);
             let until = self
@@ -193,10 +196,7 @@ impl Group {
                 .found_no_candidate
                 .map(|at| at + self.settings.failover_timeout.saturating_mul(2));
             if let Some(until) = until.filter(|&until| cx.now < until) {
-                return Err((
-                    if self.has_voters() { Reason::TooFewVoters } else { Reason::NoCandidate },
-                    until,
-                ));
+                return Err((obstacle, until));
             }
         }
         Ok(earliest + wait)

@@ -46,6 +46,15 @@ pub(super) struct Failover {
     pub(super) paused_at: Option<Time>,
     /// The operator who waits to hear that it has begun.
     ticket: Option<Ticket>,
+    /// Whether it has already lost one election.
+    is_retry: bool,
+}
+
+impl Failover {
+    /// Whether no server has been given an order yet.
+    pub(super) fn is_undecided(&self) -> bool {
+        matches!(self.stage, Stage::Storing | Stage::Canvassing | Stage::Selecting)
+    }
 }
 
 /// On what grounds a failover runs.
@@ -134,13 +143,14 @@ impl Group {
             stage_since,
             paused_at: None,
             ticket,
+            is_retry: false,
         });
     }
 
     /// Returns the time.
     pub(super) fn poll_candidates(&mut self, cx: &mut Context) -> Time {
         // A Picket master may be a candidate too.
-        if self.master.report.as_ref().is_some_and(Report::has_voters) {
+        if self.has_voters() {
             self.master.refresh(cx);
         }
         for node in &mut self.replicas {
@@ -166,9 +176,10 @@ impl Group {
     }
 
     fn step(&mut self, cx: &mut Context, peers: &Peers, failover: &mut Failover) -> Step {
-        let undecided =
-            matches!(failover.stage, Stage::Storing | Stage::Canvassing | Stage::Selecting);
-        if undecided && matches!(failover.mandate, Mandate::Quorum) && self.master.down.is_none() {
+        if failover.is_undecided()
+            && matches!(failover.mandate, Mandate::Quorum)
+            && self.master.down.is_none()
+        {
             return Step::Abort(EventKind::Abort, Reason::MasterReturned);
         }
         let needs_master = match failover.stage {
@@ -228,6 +239,11 @@ impl Group {
             Tally::Undecided => return Step::Wait,
             Tally::Won => {}
             Tally::Lost { votes, .. } if self.operator_prevails(cx, peers, failover, votes) => {}
+            Tally::Lost { .. } if self.is_only_way_out(cx, failover) && !failover.is_retry => {
+                self.begin_failover(cx, failover.mandate, failover.ticket.take());
+                self.failover.iter_mut().for_each(|again| again.is_retry = true);
+                return Step::Done;
+            }
             Tally::Lost { votes, needed, rival } => {
                 self.concede(cx, peers, rival.map(|(rival, _)| rival));
                 let reason = rival.map_or(Reason::ElectionLost { votes, needed }, |(_, epoch)| {
@@ -244,6 +260,14 @@ impl Group {
         }
         self.emit_on_master(cx, EventKind::Selecting);
         Step::Enter(Stage::Selecting)
+    }
+
+    /// Whether an operator forces a server on a group in which no voter can be proven. Sentinels still
+    /// stand in such a group, in vain, and their elections must not defeat the operator's.
+    fn is_only_way_out(&self, cx: &Context, failover: &Failover) -> bool {
+        matches!(failover.mandate, Mandate::Operator(terms) if terms.accepts_any_data())
+            && self.has_voters()
+            && self.check_candidate(cx).is_err()
     }
 
     /// Whether an operator's failover goes on without having won. It never does against a rival. And
@@ -265,8 +289,7 @@ impl Group {
     }
 
     fn step_selecting(&mut self, cx: &mut Context, failover: &mut Failover) -> Step {
-        let awaits_master = self.master.is_about_to_report()
-            && self.master.report.as_ref().is_some_and(Report::has_voters);
+        let awaits_master = self.master.is_about_to_report() && self.has_voters();
         let awaits_replica = self.replicas.iter().any(Node::is_about_to_report);
         if (awaits_master || awaits_replica) && !are_reports_overdue(cx, failover.polled_at) {
             return Step::Wait;
@@ -323,7 +346,7 @@ impl Group {
 
     pub(super) fn promote(&mut self, cx: &mut Context, target: NodeId) -> Step {
         self.emit_on(cx, EventKind::Promoting, target);
-        if let Some(node) = self.replica_mut(target) {
+        if let Some(node) = self.node_mut(target) {
             node.assign(cx, None);
         }
         self.emit_on(cx, EventKind::AwaitingPromotion, target);
@@ -370,6 +393,7 @@ impl Group {
     pub(super) fn step_aside(&mut self, cx: &mut Context, epoch: Epoch) {
         let committed = |failover: &Failover| {
             matches!(failover.stage, Stage::Promoting { .. } | Stage::Repointing(_))
+                || self.is_only_way_out(cx, failover)
         };
         if !self.failover.as_ref().is_some_and(committed) {
             self.withdraw(cx, Reason::Superseded(epoch));

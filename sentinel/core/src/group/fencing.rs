@@ -2,53 +2,28 @@
 //!
 //! The candidate checks the proof again for itself, so a mistake here can cost time but never a write.
 
-use std::cmp::Reverse;
-
-use picket_replication::quorum::{self, Answer, Verdict, judge};
+use picket_replication::quorum::{self, Answer, Verdict};
 
 use super::Group;
 use super::candidates::Terms;
 use super::failover::{Failover, Stage, Step};
+use super::succession::Succession;
 use crate::context::Context;
 use crate::ids::NodeId;
 use crate::node::{Fence, Node};
 use crate::report::Report;
-use crate::standing::Standby;
-use crate::{Epoch, EventKind, Millis, Reason};
+use crate::{Endpoint, Epoch, EventKind, Millis, Mode, Reason, Voters};
 
 /// How long a safe candidate waits for the remaining answers, which may show a better one.
 const STRAGGLER_WAIT: Millis = 25;
 const ANSWER_WAIT: Millis = 2_000;
 
 impl Group {
-    /// Whether only an epoch can make a master here. A live master that has left that mode overrules the rest.
-    pub(super) fn has_voters(&self) -> bool {
-        let is_async = |report: &Report| {
-            report.is_master()
-                && report.standing.as_ref().is_some_and(|standing| standing.votes.is_none())
-        };
-        let has_left =
-            self.master.down.is_none() && self.master.fresh_report().is_some_and(is_async);
-        !has_left && self.nodes().filter_map(Node::fresh_report).any(Report::has_voters)
-    }
-
-    /// Whether a fence would find a candidate, going by the latest reports. One that would not is
-    /// never sent: it could only stop a master that we merely cannot see.
-    pub(super) fn can_prove_candidate(&self) -> bool {
-        self.can_prove_among(self.nodes())
-    }
-
-    pub(super) fn can_prove_among<'a>(&self, nodes: impl Iterator<Item = &'a Node>) -> bool {
-        let forecast = |node: &Node| {
-            Some(node.fresh_report()?.standing.as_ref()?.votes.as_ref()?.forecast.clone())
-        };
-        let answers: Vec<Answer> = nodes.filter_map(forecast).collect();
-        answers.iter().any(|answer| judge(answer, &answers) <= Verdict::BestOfAll)
-    }
-
     pub(super) fn fence(&mut self, cx: &mut Context, epoch: Epoch, terms: Terms) -> Step {
-        if !terms.accepts_any_data() && !self.can_prove_candidate() {
-            return self.give_up(cx, Reason::TooFewVoters);
+        if !terms.accepts_any_data()
+            && let Err(obstacle) = self.forecast(cx, self.nodes())
+        {
+            return self.give_up(cx, obstacle);
         }
         let group = self.identity;
         for node in self.nodes_mut() {
@@ -64,11 +39,11 @@ impl Group {
         failover: &Failover,
         terms: Terms,
     ) -> Step {
-        let answers: Vec<Answer> =
-            self.nodes().filter_map(|node| node.fence.answer().cloned()).collect();
-        let best = self.best_answer(&answers, terms);
-        let patience = match best {
-            Some((_, Verdict::Safe)) => STRAGGLER_WAIT,
+        let answered: Vec<_> =
+            self.nodes().filter_map(|node| Some((node, node.fence.answer()?))).collect();
+        let succession = self.succession(cx, &answered, terms);
+        let patience = match succession {
+            Ok(Succession::Promote(_, Verdict::Safe)) => STRAGGLER_WAIT,
             _ => ANSWER_WAIT,
         };
         let is_awaited = |node: &Node| {
@@ -77,19 +52,69 @@ impl Group {
         if self.nodes().any(is_awaited) && !cx.reached(failover.stage_since + patience) {
             return Step::Wait;
         }
-        let force = terms.accepts_any_data();
-        let Some((target, verdict)) =
-            best.filter(|&(_, verdict)| force || verdict <= Verdict::BestOfAll)
-        else {
-            let denial = self.nodes().find_map(|node| match &node.fence {
-                Fence::Denied(error) => {
-                    Some(Reason::NotFenced(cx.shown(&node.endpoint), error.clone()))
-                }
-                _ => None,
-            });
-            self.campaign.back_off(cx);
-            return Step::Abort(EventKind::Abort, denial.unwrap_or(Reason::TooFewVoters));
+        let answers = answered.into_iter().map(|(_, answer)| answer.clone()).collect();
+        let obstacle = match succession {
+            _ if let Some(target) = self.forced_outsider(terms) => {
+                return self.promote_outsider(cx, target);
+            }
+            Ok(Succession::Promote(target, verdict)) => {
+                return self.promote_voter(cx, (target, verdict), answers, terms);
+            }
+            Ok(Succession::CatchUp { target, source }) => self.start_catch_up(cx, target, source),
+            Err(obstacle) => self.fence_denial(cx).unwrap_or(obstacle),
         };
+        self.campaign.back_off(cx);
+        Step::Abort(EventKind::Abort, obstacle)
+    }
+
+    fn fence_denial(&self, cx: &Context) -> Option<Reason> {
+        self.nodes().find_map(|node| match &node.fence {
+            Fence::Denied(error) => {
+                Some(Reason::NotFenced(cx.shown(&node.endpoint), error.clone()))
+            }
+            _ => None,
+        })
+    }
+
+    /// Copying voids the target's answer, so this epoch ends here and the next one promotes it.
+    fn start_catch_up(&mut self, cx: &mut Context, target: NodeId, source: NodeId) -> Reason {
+        let source = self.node(source).map(|node| cx.shown(&node.endpoint));
+        let Some((target, source)) = self.node_mut(target).zip(source) else {
+            return Reason::NoCandidate;
+        };
+        target.assign(cx, Some(source.clone()));
+        Reason::CatchingUp(cx.shown(&target.endpoint), source)
+    }
+
+    /// The operator's choice, if that is a server which knows of no voters and so takes no epoch.
+    fn forced_outsider(&self, terms: Terms) -> Option<NodeId> {
+        let node = self.node(terms.target.filter(|_| terms.force)?)?;
+        node.fresh_report().is_some_and(|report| !report.has_voters()).then_some(node.id)
+    }
+
+    /// Ends quorum durability on an operator's word. The voters in reach are fenced, and keep their
+    /// data until an operator sends them `REPLICAOF`.
+    fn promote_outsider(&mut self, cx: &mut Context, target: NodeId) -> Step {
+        self.emit_on(cx, EventKind::Selected, target);
+        self.warn_of_loss(cx, target, Reason::Unproven);
+        self.set_mode(cx, Mode::Async { ended: self.mode.voters().map(Voters::charter) });
+        self.promote(cx, target)
+    }
+
+    fn warn_of_loss(&mut self, cx: &mut Context, target: NodeId, reason: fn(Endpoint) -> Reason) {
+        self.emit_on(cx, EventKind::WritesAtRisk, target);
+        if let Some(endpoint) = self.node(target).map(|node| cx.shown(&node.endpoint)) {
+            self.explain(cx, reason(endpoint));
+        }
+    }
+
+    fn promote_voter(
+        &mut self,
+        cx: &mut Context,
+        (target, verdict): (NodeId, Verdict),
+        answers: Vec<Answer>,
+        terms: Terms,
+    ) -> Step {
         if !terms.handover {
             self.emit_on(cx, EventKind::Selected, target);
         }
@@ -97,48 +122,17 @@ impl Group {
         let Some(node) = self.node_mut(target) else {
             return Step::Abort(EventKind::Abort, Reason::NoCandidate);
         };
-        node.promote_in(cx, answers, force);
+        node.promote_in(cx, answers, terms.accepts_any_data());
         let endpoint = cx.shown(&node.endpoint);
-        if verdict == Verdict::Safe {
-            self.explain(cx, Reason::Proven(endpoint));
-        } else {
-            self.emit_on(cx, EventKind::WritesAtRisk, target);
-            self.explain(
-                cx,
-                if verdict == Verdict::BestOfAll {
-                    Reason::BestOfAll(endpoint)
-                } else {
-                    Reason::Unproven(endpoint)
-                },
-            );
+        match verdict {
+            Verdict::Safe => self.explain(cx, Reason::Proven(endpoint)),
+            Verdict::BestOfAll => self.warn_of_loss(cx, target, Reason::BestOfAll),
+            Verdict::Unproven | Verdict::NotVoter => {
+                self.warn_of_loss(cx, target, Reason::Unproven)
+            }
         }
         self.emit_on(cx, EventKind::AwaitingPromotion, target);
         Step::Enter(Stage::Promoting { target })
-    }
-
-    /// The old master comes last among equals: whatever brought it down may well do so again.
-    fn best_answer(&self, answers: &[Answer], terms: Terms) -> Option<(NodeId, Verdict)> {
-        let is_eligible = |node: &&Node| {
-            let is_leaving =
-                node.report.as_ref().and_then(Report::standby) == Some(Standby::Leaving);
-            terms.target.is_none_or(|target| target == node.id)
-                && node.control.is_open()
-                && node.priority != 0
-                && !is_leaving
-        };
-        let ranked = self.nodes().filter(is_eligible).filter_map(|node| {
-            let answer = node.fence.answer()?;
-            let order = (
-                node.promotion_failed,
-                node.id == self.master.id,
-                node.priority,
-                Reverse(answer.rank),
-            );
-            Some((judge(answer, answers), order, node.id))
-        });
-        ranked
-            .min_by_key(|&(verdict, order, _)| (verdict, order))
-            .map(|(verdict, _, id)| (id, verdict))
     }
 
     /// The master has begun a new epoch. Its replicas find that out by themselves.
@@ -155,6 +149,7 @@ impl Group {
     /// Notes that the master stays, in a new epoch. What the servers reported before that is void.
     pub(super) fn renew_master(&mut self, cx: &mut Context, epoch: Epoch) {
         self.config_epoch = epoch;
+        self.layout_version += 1;
         cx.store.touch();
         if self.master.report.as_ref().is_some_and(Report::has_voters) {
             (self.master.report, self.restart) = (None, super::Restart::Accepted);

@@ -56,10 +56,15 @@ impl Group {
                 greet(cx, link);
             }
         }
+        let [via_master, via_replicas] = &mut self.beacons;
+        // A master that is down only for what it says may be all that a new sentinel knows.
+        if master_is_ours
+            && self.master.is_answering()
+            && via_master.is_due(cx, &self.master.announcer, config_epoch)
+        {
+            greet(cx, &mut self.master.announcer);
+        }
         if self.master.down.is_none() {
-            if master_is_ours && self.beacon.is_due(cx, &self.master.announcer, config_epoch) {
-                greet(cx, &mut self.master.announcer);
-            }
             return;
         }
         // One that claims to be a master may be paused, and `PUBLISH` would block its control link.
@@ -72,7 +77,7 @@ impl Group {
             .peekable();
         if listeners
             .peek()
-            .is_some_and(|first| self.beacon.is_due(cx, &first.control, config_epoch))
+            .is_some_and(|first| via_replicas.is_due(cx, &first.control, config_epoch))
         {
             listeners.for_each(|node| greet(cx, &mut node.control));
         }
@@ -93,6 +98,9 @@ impl Group {
             && hello.master < cx.shown(&self.master.endpoint);
         if hello.config_epoch > self.config_epoch || wins_tie {
             self.adopt_configuration(cx, hello, same_master);
+        }
+        if self.is_locating_master() && !same_master {
+            self.take_peers_lead(cx, &hello.master);
         }
         let agrees = hello.config_epoch == self.config_epoch && self.has_master(cx, &hello.master);
         if let Some(seat) = self.seats.iter_mut().find(|seat| seat.id == hello.id) {
@@ -120,10 +128,14 @@ impl Group {
 
     fn seat_newcomer(&mut self, cx: &mut Context, peers: &mut Peers, hello: &Hello) {
         // A new id at a known address is that sentinel without its state, and takes over its seat.
-        let predecessor = self
-            .seats
-            .iter()
-            .find(|seat| cx.names.same(&peers.get(seat.id).endpoint, &hello.sender));
+        // If we saw that before a restart of our own, only the host is left of the old one's address.
+        let is_at = |seat: &&Seat, port| {
+            let address = Endpoint { port, ..hello.sender.clone() };
+            cx.names.same(&peers.get(seat.id).endpoint, &address)
+        };
+        let predecessor = [hello.sender.port, 0]
+            .into_iter()
+            .find_map(|port| self.seats.iter().find(|seat| is_at(seat, port)));
         if let Some(id) = predecessor.map(|seat| seat.id) {
             self.unseat(cx, peers, id);
         }
@@ -135,7 +147,7 @@ impl Group {
         cx.store.touch();
         self.emit(cx, EventKind::Peer, self.peer_label(cx, hello.id, &hello.sender));
         // It may be new to the channel, and this saves it waiting for our next hello.
-        self.beacon = Beacon::default();
+        self.beacons = Default::default();
     }
 
     /// Reports that the sender of `hello`, a member of `groups` groups, has a new address.

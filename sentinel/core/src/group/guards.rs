@@ -124,8 +124,10 @@ impl Group {
     }
 
     fn holds_more(&self, cx: &Context, node: &Node, master: &Report) -> bool {
-        let history = self.lineage.history;
         let Some(replica) = node.fresh_report() else { return false };
+        // A sentinel that never saw the master serve takes a replica's word for what it wrote.
+        let history =
+            self.lineage.history.or(replica.history.filter(|_| self.is_following(cx, node)));
         let is_ahead =
             replica.position_in(history).is_some_and(|has| match master.position_in(history) {
                 Some(kept) => has > kept && !self.is_uninterrupted(master),
@@ -145,35 +147,29 @@ impl Group {
             return Some(DownCause::Rewound);
         }
         let report = self.master.report.as_ref().filter(|report| !report.loading)?;
-        let standing = report.standing.as_ref()?;
         let was_down = self.master.down.is_some();
+        // An older report may be from just before the master founded the voters.
+        let is_current = was_down || self.master.fresh_report().is_some();
+        if is_current && report.is_master() && !report.has_voters() && self.has_voters() {
+            return Some(DownCause::Voterless);
+        }
+        let standing = report.standing.as_ref()?;
         let replicas = || self.replicas.iter().filter(|node| node.down.is_none());
-        let has_voters = |node: &Node| node.report.as_ref().is_some_and(Report::has_voters);
         match (standing.standby, &standing.votes) {
             (Some(Standby::Leaving), _) => Some(DownCause::Leaving),
-            (Some(Standby::Restarted), _) => {
-                (was_down || report.has_voters()).then_some(DownCause::Restarted)
-            }
+            (Some(Standby::Restarted), _) => (was_down || report.has_voters() || self.has_voters())
+                .then_some(DownCause::Restarted),
             (Some(Standby::Fenced), _) => (was_down
                 || cx.reached(self.master.role_since + FENCE_GRACE))
             .then_some(DownCause::Fenced),
             (None, None) => None,
             (None, Some(_)) if standing.is_stalled => Some(DownCause::Stalled),
-            // It has lost its state, or has only just founded the group. Only a protest tells which.
-            (None, Some(_)) if !report.has_voters() => {
-                let protests = |node: &Node| {
-                    node.report.as_ref().is_some_and(|report| report.protest().is_some())
-                };
-                replicas()
-                    .any(|node| has_voters(node) && protests(node))
-                    .then_some(DownCause::Rewound)
-            }
             // A failover fenced a replica and got no further. Only a new epoch brings that one back.
             (None, Some(votes)) => {
                 let fenced_since = |node: &Node| {
                     let report = node.report.as_ref()?;
                     let is_fenced = report.protest() == Some(Protest::StaleEpoch)
-                        && report.standing.as_ref()?.votes.as_ref()?.promise > votes.promise;
+                        && report.promise()? > votes.promise;
                     is_fenced.then_some(node.protesting_since?)
                 };
                 let since = replicas().filter_map(fenced_since).min()?;
@@ -191,7 +187,10 @@ impl Group {
             return;
         };
         let Some(standing) = &report.standing else { return };
-        if standing.standby == Some(Standby::Restarted) && !report.has_voters() {
+        if standing.standby == Some(Standby::Restarted)
+            && !report.has_voters()
+            && !self.has_voters()
+        {
             // The same proof that a repair needs: otherwise it may have been replaced behind our back.
             if self.agreed_down.is_none()
                 && self.promoted_replica().is_none()
@@ -209,7 +208,16 @@ impl Group {
                 .or_else(|| reports.find_map(|report| report.standing.as_ref()?.group));
             // A replica knows a wiped master by its lack of a group, so all must have accepted it first.
             let has_accepted = |node: &Node| node.fresh_report().is_some_and(Report::is_linked);
-            if known.is_none() || self.replicas.iter().all(has_accepted) {
+            // A wiped master and a wiped sentinel on one machine look like a new group to each other.
+            // So a new id takes a replica that follows the master, and peers that agree on it.
+            let may_join = match known {
+                Some(_) => self.replicas.iter().all(has_accepted),
+                None => {
+                    self.replicas.iter().any(has_accepted)
+                        && self.agreeing_on_configuration(cx) >= self.votes_needed(cx)
+                }
+            };
+            if may_join {
                 self.master.join_group(cx, known);
             }
         }

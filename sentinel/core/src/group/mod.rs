@@ -4,6 +4,7 @@
 
 mod candidates;
 mod detection;
+mod durability;
 mod election;
 mod failover;
 mod fencing;
@@ -11,10 +12,12 @@ mod gossip;
 mod guards;
 mod handover;
 mod history;
+mod locate;
 mod order;
 mod overview;
 mod repair;
 mod repointing;
+mod succession;
 mod switch;
 mod view;
 mod watch;
@@ -38,7 +41,7 @@ use crate::ids::{GroupId, NodeId};
 use crate::node::Node;
 use crate::peer::Peers;
 use crate::{
-    ConnectionId, Endpoint, Epoch, EventKind, GroupSettings, GroupState, HistoryId, Opinion,
+    ConnectionId, Endpoint, Epoch, EventKind, GroupSettings, GroupState, HistoryId, Mode, Opinion,
     Reason, SentinelId, Severity, Time,
 };
 
@@ -59,13 +62,17 @@ pub(crate) struct Group {
     switched_at: Time,
     lineage: Lineage,
     identity: Option<quorum::GroupId>,
+    mode: Mode,
     restart: Restart,
     replicas: Vec<Node>,
-    /// Listed by the master, and not yet compared with the replicas we know.
+    /// Named by a server, and not yet compared with the servers we know.
     newcomers: Vec<Endpoint>,
+    /// Changes whenever the master or the list of replicas does.
+    layout_version: u64,
     names_version: u64,
     seats: Vec<Seat>,
-    beacon: Beacon,
+    /// Our hello messages through the master, and through the replicas while it is down.
+    beacons: [Beacon; 2],
 
     /// Since when a quorum has agreed that the master is down.
     agreed_down: Option<Time>,
@@ -165,12 +172,14 @@ impl Group {
             switched_at: cx.now,
             lineage: Lineage { history: state.history, ..Lineage::default() },
             identity: state.identity,
+            mode: state.mode,
             restart: Restart::Accepted,
             replicas: Vec::new(),
             newcomers: Vec::new(),
+            layout_version: 0,
             names_version: cx.names.version(),
             seats: Vec::new(),
-            beacon: Beacon::default(),
+            beacons: Default::default(),
             agreed_down: None,
             round: 0,
             ballot: Ballot::restored(state.vote_epoch),
@@ -182,7 +191,7 @@ impl Group {
             failovers: 0,
         };
         for endpoint in state.replicas.into_iter().take(MAX_REPLICAS) {
-            if !group.nodes().any(|node| cx.names.same(&node.endpoint, &endpoint)) {
+            if group.node_at(cx, &endpoint).is_none() {
                 group.replicas.push(Node::new(cx, endpoint));
             }
         }
@@ -209,6 +218,7 @@ impl Group {
             vote_epoch: self.ballot.epoch,
             history: self.lineage.history,
             identity: self.identity,
+            mode: self.mode.clone(),
             replicas: self.replicas.iter().map(|node| cx.stored(&node.endpoint)).collect(),
             peers: self
                 .seats
@@ -223,18 +233,20 @@ impl Group {
     /// It observes, then acts, then tells others, so that what they hear includes what was just done.
     pub(crate) fn advance(&mut self, cx: &mut Context, peers: &mut Peers) -> Time {
         cx.wake = cx.now + self.master_ping_period(cx);
-        self.review_restart(cx);
         self.discover_replicas(cx);
+        self.review_restart(cx);
         self.tend_links(cx, peers);
         if cx.is_tilted() {
             self.withdraw(cx, Reason::Tilt);
         } else {
             self.detect_failures(cx, peers);
+            self.locate_master(cx);
             self.advance_order(cx);
             self.maybe_stand(cx, peers);
             self.advance_failover(cx, peers);
             self.tend_master(cx);
             self.repair_replicas(cx);
+            self.share_layout(cx);
             self.ask_peers(cx, peers);
         }
         self.announce(cx, peers);
@@ -265,12 +277,16 @@ impl Group {
         self.seats.iter().find(|seat| seat.id == id)
     }
 
-    fn nodes(&self) -> impl Iterator<Item = &Node> {
+    fn nodes(&self) -> impl Iterator<Item = &Node> + Clone {
         iter::once(&self.master).chain(&self.replicas)
     }
 
     fn nodes_mut(&mut self) -> impl Iterator<Item = &mut Node> {
         iter::once(&mut self.master).chain(&mut self.replicas)
+    }
+
+    fn node(&self, id: NodeId) -> Option<&Node> {
+        self.nodes().find(|node| node.id == id)
     }
 
     fn node_mut(&mut self, id: NodeId) -> Option<&mut Node> {
@@ -287,6 +303,10 @@ impl Group {
 
     fn replica_at(&self, cx: &Context, endpoint: &Endpoint) -> Option<&Node> {
         self.replicas.iter().find(|node| cx.names.same(&node.endpoint, endpoint))
+    }
+
+    fn node_at(&self, cx: &Context, endpoint: &Endpoint) -> Option<&Node> {
+        self.nodes().find(|node| cx.names.same(&node.endpoint, endpoint))
     }
 
     /// Whether `node` reports our master as its own, linked or not.
@@ -321,7 +341,7 @@ impl Group {
     }
 
     fn emit_on(&self, cx: &mut Context, kind: EventKind, id: NodeId) {
-        if let Some(node) = self.nodes().find(|node| node.id == id) {
+        if let Some(node) = self.node(id) {
             self.emit(cx, kind, self.node_label(cx, node));
         }
     }

@@ -1,6 +1,6 @@
 //! An operator's requests to a group: `FAILOVER`, `FORGET`, `RESET` and `REMOVE`.
 
-use super::candidates::Terms;
+use super::candidates::{Terms, check_available};
 use super::failover::{Mandate, answer, are_reports_overdue};
 use super::{Campaign, Group};
 use crate::context::Context;
@@ -32,6 +32,14 @@ impl Group {
         ticket: Ticket,
         order: FailoverOrder,
     ) {
+        // While there is nobody to promote the sentinels still stand, and must not keep FORCE out.
+        let is_in_vain = self.failover.as_ref().is_some_and(|failover| {
+            matches!(failover.mandate, Mandate::Quorum) && failover.is_undecided()
+        });
+        if order.force && order.target.is_some() && is_in_vain && self.check_candidate(cx).is_err()
+        {
+            self.withdraw(cx, Reason::Overruled);
+        }
         let busy_elsewhere = !order.force && self.is_deferring(cx, peers);
         if self.order.is_some() || self.failover.is_some() || busy_elsewhere {
             return answer(cx, Some(ticket), Err(Refusal::InProgress));
@@ -85,8 +93,7 @@ impl Group {
         let target = order.target.as_ref().map(find).transpose()?;
         let terms = Terms { target, handover, force: order.force };
         if is_fenced {
-            let can_go_on = terms.accepts_any_data() || self.can_prove_candidate();
-            return can_go_on.then_some(terms).ok_or(Refusal::Aborted(Reason::TooFewVoters));
+            return self.vet_fenced(cx, terms).map(|()| terms);
         }
         // A silent master may yet turn out to be dead, and then its replicas need not be linked to it.
         let master_answers = self.master.fresh_report().is_some();
@@ -97,6 +104,16 @@ impl Group {
                 Err(Refusal::CannotPause(error.clone()))
             }
             _ => Ok(terms),
+        }
+    }
+
+    /// A fence stops the master, so an order that cannot end in a promotion must not get that far.
+    fn vet_fenced(&self, cx: &Context, terms: Terms) -> Result<(), Refusal> {
+        match terms.target.and_then(|target| self.node(target)).filter(|_| terms.force) {
+            Some(node) => check_available(node).map(drop).map_err(|objection| {
+                Refusal::NoCandidate(vec![(cx.shown(&node.endpoint), objection)])
+            }),
+            None => self.forecast(cx, self.nodes()).map(drop).map_err(Refusal::Aborted),
         }
     }
 
@@ -162,7 +179,7 @@ impl Group {
         self.close(cx, peers);
         self.master = Node::new(cx, self.master.endpoint.clone());
         self.master.wait_until(cx.now + REDISCOVER_AFTER);
-        (self.lineage, self.identity, self.restart) = Default::default();
+        (self.lineage, self.identity, self.mode, self.restart) = Default::default();
         self.campaign = Campaign::default();
         self.newcomers.clear();
         self.agreed_down = None;

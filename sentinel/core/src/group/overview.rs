@@ -100,7 +100,7 @@ impl<'a> GroupView<'a> {
 
     /// Whether, if there are voters, a majority of them could answer a fence without the master.
     pub fn has_enough_voters(self) -> bool {
-        !self.has_voters() || self.group.can_prove_among(self.group.replicas.iter())
+        !self.has_voters() || self.group.forecast(self.cx, self.group.replicas.iter()).is_ok()
     }
 
     /// How many failovers this process has seen.

@@ -4,12 +4,12 @@
 //! of. Redis waits for hello messages that would say so. We wait less only where a majority has just
 //! announced our configuration, and the fault is of a kind that a finished failover leaves behind.
 
-use super::{Group, Restart};
+use super::{Group, Restart, Seat};
 use crate::context::Context;
 use crate::node::Node;
 use crate::report::Report;
 use crate::standing::Protest;
-use crate::{EventKind, Millis, Reason, Time};
+use crate::{Epoch, EventKind, Millis, Reason, Time};
 
 /// The leader's head start in repointing replicas.
 const LEFTOVER_GRACE: Millis = 1_000;
@@ -23,12 +23,19 @@ impl Group {
         let master_is_sound = self.master.down.is_none()
             && self.restart == Restart::Accepted
             && self.master.report.as_ref().is_some_and(Report::is_master);
-        if !master_is_sound || self.failover.is_some() || self.order.is_some() {
+        // A master with voters may be down only because they have not been pointed at it.
+        let may_repair = master_is_sound || self.leaders_promise().is_some();
+        if !may_repair || self.failover.is_some() || self.order.is_some() {
             return;
         }
         let mut has_explained = false;
         for at in 0..self.replicas.len() {
-            let Some(due) = self.repair_time(cx, &self.replicas[at]) else { continue };
+            let due = self.repair_time(cx, &self.replicas[at]);
+            let Some(due) =
+                due.filter(|_| master_is_sound || self.is_overruled(&self.replicas[at]))
+            else {
+                continue;
+            };
             let report = self.replicas[at].report.as_ref();
             let is_stray_master = report.is_some_and(Report::is_unattached);
             let is_urgent = is_stray_master
@@ -60,6 +67,19 @@ impl Group {
         }
     }
 
+    /// The epoch that the master leads, if it has voters and answers.
+    fn leaders_promise(&self) -> Option<Epoch> {
+        let report = self.master.report.as_ref().filter(|_| self.master.is_answering())?;
+        report.promise().filter(|_| report.is_master() && report.has_voters())
+    }
+
+    /// Whether `node` has promised no later epoch than the one that the master leads. It is then no
+    /// part of a failover that we have not heard of.
+    fn is_overruled(&self, node: &Node) -> bool {
+        let promise = node.report.as_ref().and_then(Report::promise);
+        promise.is_some() && promise <= self.leaders_promise()
+    }
+
     /// When `node` should be repaired, if it is at fault.
     fn repair_time(&self, cx: &Context, node: &Node) -> Option<Time> {
         let report = node.fresh_report().filter(|report| node.down.is_none() && !report.loading)?;
@@ -73,40 +93,49 @@ impl Group {
             return None;
         }
         let full_wait = cx.tuning.publish_period.saturating_mul(HELLOS_TO_WAIT);
-        let (wait, leftover_wait) = match report.upstream().map(|upstream| upstream.master.as_ref())
-        {
-            _ if report.standby().is_some() => (full_wait, Some(0)),
-            _ if is_following => (full_wait, Some(LEFTOVER_GRACE)),
+        let leftover_wait = match report.upstream().map(|upstream| upstream.master.as_ref()) {
+            _ if report.standby().is_some() => Some(0),
+            _ if is_following => Some(LEFTOVER_GRACE),
             // One that continues the master's history is no leftover: someone has promoted it since.
             None => {
-                let is_leftover =
-                    node.deposed && report.position_in(self.lineage.history).is_none();
-                (full_wait, is_leftover.then_some(0))
+                (node.deposed && report.position_in(self.lineage.history).is_none()).then_some(0)
             }
             Some(upstream) => match upstream.and_then(|upstream| self.replica_at(cx, upstream)) {
                 Some(wrong) => {
                     let may_be_successor =
                         !wrong.deposed && wrong.fresh_report().is_none_or(Report::is_master);
-                    (full_wait, (!may_be_successor).then_some(LEFTOVER_GRACE))
+                    (!may_be_successor).then_some(LEFTOVER_GRACE)
                 }
                 // Nothing that sentinels do points a server outside its group. Someone meant this.
-                None => (self.settings.failover_timeout, None),
+                None => return Some(self.quiet_since(cx, node) + self.settings.failover_timeout),
             },
         };
+        if self.is_overruled(node) {
+            let since = node.repaired_at.unwrap_or_default().max(self.switched_at);
+            return Some(since + LEFTOVER_GRACE);
+        }
         let trusted = node.repaired_at.is_none() && self.is_configuration_confirmed(cx);
-        let wait = leftover_wait.filter(|_| trusted).map_or(wait, |leftover| leftover.min(wait));
+        let wait = leftover_wait.filter(|_| trusted).map_or(full_wait, |it| it.min(full_wait));
+        Some(self.quiet_since(cx, node) + wait)
+    }
+
+    /// Since when nothing has happened that could explain the state of `node`.
+    fn quiet_since(&self, cx: &Context, node: &Node) -> Time {
         let since =
             node.steady_since.max(self.switched_at).max(cx.acting_since).max(self.ballot.cast_at);
-        Some(since.max(node.repaired_at.unwrap_or_default()) + wait)
+        since.max(node.repaired_at.unwrap_or_default())
     }
 
     /// Whether a majority has lately announced what we believe, and no later election is in the air.
     pub(super) fn is_configuration_confirmed(&self, cx: &Context) -> bool {
-        let lately = |at: Time| cx.now.since(at) <= cx.tuning.publish_period.saturating_mul(2);
-        let agreeing =
-            1 + self.seats.iter().filter(|seat| seat.agreed_at.is_some_and(lately)).count();
-        agreeing >= self.majority()
-            && (self.ballot.epoch <= self.config_epoch || !lately(self.ballot.cast_at))
+        self.agreeing_on_configuration(cx) >= self.majority()
+            && (self.ballot.epoch <= self.config_epoch || !is_recent(cx, self.ballot.cast_at))
+    }
+
+    /// How many sentinels have lately announced what we believe, this one included.
+    pub(super) fn agreeing_on_configuration(&self, cx: &Context) -> usize {
+        let agrees = |seat: &&Seat| seat.agreed_at.is_some_and(|at| is_recent(cx, at));
+        1 + self.seats.iter().filter(agrees).count()
     }
 
     /// How many replicas are resynchronising with the master, or have just been told to. One that has
@@ -121,6 +150,10 @@ impl Group {
         };
         self.replicas.iter().filter(is_syncing).count()
     }
+}
+
+fn is_recent(cx: &Context, at: Time) -> bool {
+    cx.now.since(at) <= cx.tuning.publish_period.saturating_mul(2)
 }
 
 /// If it has not, asks it to.

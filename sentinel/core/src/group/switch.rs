@@ -49,6 +49,7 @@ impl Group {
             deposed.close(cx);
         }
         (self.config_epoch, self.switched_at) = (epoch, cx.now);
+        self.layout_version += 1;
         cx.store.touch();
 
         self.lineage.replace_history(None, cx.now);

@@ -8,6 +8,7 @@ use super::repointing::Progress;
 use super::{Group, Seat};
 use crate::context::Context;
 use crate::link::Link;
+use crate::mode::MODE_FIELD;
 use crate::node::Node;
 use crate::peer::Peers;
 use crate::pulse::Pulse;
@@ -171,6 +172,8 @@ impl<'a> GroupView<'a> {
     pub fn master_record(self) -> Record {
         let (group, settings) = (self.group, self.settings());
         let mut record = self.node_record(&group.master);
+        // Only the usual names are shown: the new ones may be secrets.
+        let renamed: Vec<&str> = settings.renames.keys().map(String::as_str).collect();
         record
             .add("config-epoch", group.config_epoch)
             .add("num-slaves", group.replicas.len())
@@ -185,7 +188,9 @@ impl<'a> GroupView<'a> {
                 Some(settings.down_after_refused).filter(|&period| period > 0),
             )
             .add_some("promote-stale-replicas", settings.promote_stale_replicas.then_some("yes"))
-            .add_some("paused", settings.paused.then_some("yes"));
+            .add_some("paused", settings.paused.then_some("yes"))
+            .add_some(MODE_FIELD, group.mode.voters().map(|_| &group.mode))
+            .add_some("renamed-commands", Some(renamed.join(",")).filter(|_| !renamed.is_empty()));
         record
     }
 

@@ -9,7 +9,8 @@ use crate::link::{Dial, Owner};
 use crate::node::{News, Node, Pause};
 use crate::peer::Peers;
 use crate::report::Report;
-use crate::{ConnectionId, Disconnection, EventKind, Hello, Millis, Reason, Reply};
+use crate::standing::Standby;
+use crate::{ConnectionId, Disconnection, Endpoint, EventKind, Hello, Millis, Reason, Reply};
 
 /// A master that goes silent is found down this fraction of `down-after` late, at worst.
 const MASTER_PINGS_PER_DOWN_AFTER: u64 = 8;
@@ -58,6 +59,10 @@ impl Group {
             all_settled &= settled || !node.control.is_open();
             let steady_for = node.steady_for();
             let period = match self.master.down {
+                // A failover may be waiting for it to copy from another replica.
+                Some(_) if self.has_voters() && !self.is_following(cx, node) => {
+                    (steady_for / 4).clamp(10, UNSETTLED_INFO_PERIOD)
+                }
                 Some(_) => UNSETTLED_INFO_PERIOD,
                 None if settled => steady_for.max(FIRST_INFO_PERIOD),
                 // The next replica's turn waits on this.
@@ -98,7 +103,7 @@ impl Group {
             .node_on(id)
             .and_then(|node| Some((node.handle_disconnected(cx, id, cause)?, node.id)));
         if let Some((kind, failed)) = failed
-            && let Some(node) = self.nodes().find(|node| node.id == failed)
+            && let Some(node) = self.node(failed)
         {
             let cause = match cause {
                 Disconnection::Refused => "Connection refused",
@@ -133,13 +138,18 @@ impl Group {
                 self.lineage.serving_at = Some(cx.now);
             }
             News::Alive => {}
+            News::RoleRefused(error) => {
+                let endpoint = cx.shown(&self.node(from)?.endpoint);
+                self.explain(cx, Reason::RoleRefused(endpoint, error));
+            }
             News::Report { rebooted, previous_role_was_master } => {
                 if !self.vet_report(cx, from) {
                     return None;
                 }
+                let standby = self.master.report.as_ref().and_then(Report::standby);
                 if is_master
                     && (rebooted || previous_role_was_master.is_none())
-                    && self.lineage.history.is_some()
+                    && (self.lineage.history.is_some() || standby == Some(Standby::Restarted))
                 {
                     self.lineage.is_chosen &= !rebooted;
                     self.suspect_restart(cx);
@@ -153,13 +163,16 @@ impl Group {
                 } else {
                     self.note_replica_report(cx, from);
                 }
+                self.note_durability(cx, from);
+                let node = self.node(from)?;
+                self.note_newcomers(self.leads_in(node, node.report.as_ref()?));
             }
         }
         None
     }
 
     fn note_role(&self, cx: &mut Context, id: NodeId, was_master: bool) {
-        let Some(node) = self.nodes().find(|node| node.id == id) else { return };
+        let Some(node) = self.node(id) else { return };
         if node.report.as_ref().is_some_and(|report| report.is_master() != was_master) {
             let as_expected = was_master != (id == self.master.id);
             let kind =
@@ -186,7 +199,16 @@ impl Group {
             cx.store.touch();
         }
         self.lineage.offset = Some(report.offset);
-        self.newcomers = report.replicas().to_vec();
+        self.note_newcomers(report.replicas().to_vec());
+    }
+
+    pub(super) fn note_newcomers(&mut self, endpoints: impl IntoIterator<Item = Endpoint>) {
+        for endpoint in endpoints {
+            // One more than the limit is kept, so that reaching the limit is noticed.
+            if self.newcomers.len() <= MAX_REPLICAS && !self.newcomers.contains(&endpoint) {
+                self.newcomers.push(endpoint);
+            }
+        }
     }
 
     fn note_replica_report(&mut self, cx: &mut Context, id: NodeId) {
@@ -222,7 +244,7 @@ impl Group {
             }
         }
         for endpoint in std::mem::take(&mut self.newcomers) {
-            if self.nodes().any(|node| cx.names.same(&node.endpoint, &endpoint)) {
+            if self.node_at(cx, &endpoint).is_some() {
                 continue;
             }
             if !cx.can_identify(&endpoint.host) {
@@ -238,6 +260,7 @@ impl Group {
                 let node = Node::new(cx, endpoint);
                 self.emit(cx, EventKind::Replica, self.node_label(cx, &node));
                 self.replicas.push(node);
+                self.layout_version += 1;
                 cx.store.touch();
             }
         }
@@ -263,6 +286,7 @@ impl Group {
     pub(super) fn remove_replica(&mut self, cx: &mut Context, id: NodeId) -> Option<Node> {
         let mut node = self.replicas.remove(self.replicas.iter().position(|node| node.id == id)?);
         node.close(cx);
+        self.layout_version += 1;
         cx.store.touch();
         Some(node)
     }

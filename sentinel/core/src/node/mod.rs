@@ -58,6 +58,10 @@ pub(crate) struct Node {
     supervised_on: Option<ConnectionId>,
     grouped_on: Option<ConnectionId>,
     fenced_in: quorum::Epoch,
+    /// The connection on which it was last sent the group's layout, and which version of that.
+    layout_sent: Option<(ConnectionId, u64)>,
+    /// Whether it answered the last `SLAVEOF` with an error.
+    refuses_roles: bool,
 }
 
 /// Our `INFO` requests, numbered so that a reply can be known to postdate an order.
@@ -82,6 +86,8 @@ pub(crate) enum News {
         previous_role_was_master: Option<bool>,
     },
     Hello(Hello),
+    /// It answered `SLAVEOF` with this error.
+    RoleRefused(String),
 }
 
 impl Node {
@@ -114,6 +120,8 @@ impl Node {
             supervised_on: None,
             grouped_on: None,
             fenced_in: quorum::Epoch(0),
+            layout_sent: None,
+            refuses_roles: false,
         }
     }
 
@@ -245,6 +253,13 @@ impl Node {
                     Reply::Error(error) => Fence::Denied(printable(&error)),
                     _ => Fence::Denied("its answer made no sense".into()),
                 };
+            }
+            ((Expect::Assigned, _), Reply::Error(error)) => {
+                self.refuses_roles = true;
+                return Some(News::RoleRefused(printable(&error)));
+            }
+            ((Expect::Assigned, _), _) if std::mem::take(&mut self.refuses_roles) => {
+                self.settle_into_role(cx);
             }
             ((Expect::Unpaused, _), _) if self.pause == Pause::Lifting => self.pause = Pause::None,
             _ => {}

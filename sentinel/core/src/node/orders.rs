@@ -1,6 +1,6 @@
 //! What a sentinel tells a server to do, and how those orders stand.
 
-use picket_replication::quorum::{self, Answer, GroupId};
+use picket_replication::quorum::{self, Answer, GroupId, GroupLayout};
 
 use super::Node;
 use crate::context::Context;
@@ -39,20 +39,39 @@ impl Fence {
 impl Node {
     /// Makes the server a replica of `master`, or a master, and reads the result in the same round trip.
     ///
-    /// Closing the clients' connections is what sends most of them back to ask a sentinel.
+    /// Redis sends these commands in a transaction, which fails as a whole if `CONFIG` or `CLIENT` has
+    /// been removed from the server, or if the server is out of memory. Only the first is essential.
     pub(crate) fn assign(&mut self, cx: &mut Context, master: Option<Endpoint>) {
-        let transaction = [
-            Command::Multi,
-            Command::ReplicaOf(master),
-            Command::RewriteConfig,
-            Command::KillNormalClients,
-            Command::KillSubscribers,
-            Command::Exec,
-        ];
-        for command in transaction {
-            self.control.send(cx, command, Expect::Nothing);
+        self.control.send(cx, Command::ReplicaOf(master), Expect::Assigned);
+        // A server that keeps refusing must not have its clients closed at every attempt.
+        if !self.refuses_roles {
+            self.settle_into_role(cx);
         }
         self.refresh(cx);
+    }
+
+    /// Makes a new role outlast a restart, and closes the clients' connections, which is what sends
+    /// most of them back to ask a sentinel.
+    pub(super) fn settle_into_role(&mut self, cx: &mut Context) {
+        for command in
+            [Command::RewriteConfig, Command::KillNormalClients, Command::KillSubscribers]
+        {
+            self.control.send(cx, command, Expect::Nothing);
+        }
+    }
+
+    /// Whether it is a Picket server of the group that has yet to be sent this version of the layout.
+    pub(crate) fn needs_layout(&self, version: u64) -> bool {
+        let standing = self.fresh_report().and_then(|report| report.standing.as_ref());
+        standing.is_some_and(|standing| standing.group.is_some())
+            && self.layout_sent != self.control.open_id().map(|on| (on, version))
+    }
+
+    pub(crate) fn share_layout(&mut self, cx: &mut Context, version: u64, layout: &GroupLayout) {
+        if self.needs_layout(version) {
+            self.layout_sent = self.control.open_id().map(|on| (on, version));
+            self.control.send(cx, Command::ShareLayout(layout.clone()), Expect::Nothing);
+        }
     }
 
     /// Tells a Picket server, once on each connection, that a sentinel of ours is on it.
@@ -89,11 +108,8 @@ impl Node {
     /// As [`Node::assign`] with no master, for a server that has answered our fence.
     pub(crate) fn promote_in(&mut self, cx: &mut Context, answers: Vec<Answer>, force: bool) {
         let promote = Command::Promote { epoch: self.fenced_in, answers, force };
-        for command in
-            [promote, Command::RewriteConfig, Command::KillNormalClients, Command::KillSubscribers]
-        {
-            self.control.send(cx, command, Expect::Nothing);
-        }
+        self.control.send(cx, promote, Expect::Nothing);
+        self.settle_into_role(cx);
         self.refresh(cx);
     }
 

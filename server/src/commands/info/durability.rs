@@ -19,6 +19,11 @@ pub(super) fn durability(engine: &mut Engine, report: &mut Report) {
             .map_or("none", |objection| objection.name()),
     );
     report.add("picket_waiting_for", engine.awaited());
+    report.flag("picket_diverged", identity.has_diverged);
+    if let Some(charter) = identity.ended {
+        report.add("picket_ended_charter", charter);
+    }
+    other_servers(engine, report);
     if !engine.config.is_quorum {
         return;
     }
@@ -31,7 +36,23 @@ pub(super) fn durability(engine: &mut Engine, report: &mut Report) {
         "quorum_charter",
         member.electorate().map(|electorate| electorate.charter.to_string()).unwrap_or_default(),
     );
-    report.flag("quorum_is_voter", voters.contains(&identity.node));
+    report.flag("quorum_is_voter", member.is_voter());
     report.flag("quorum_recovering", member.is_recovering());
     report.add("quorum_confirmed_offset", member.confirmed().map_or(-1, |offset| offset.0 as i64));
+}
+
+/// What a sentinel needs to find the group when this server is not its master.
+fn other_servers(engine: &Engine, report: &mut Report) {
+    if let Some(layout) = &engine.durability.member.identity().layout {
+        report.add("picket_layout_epoch", layout.epoch);
+        for (index, (host, port)) in layout.servers.iter().enumerate() {
+            report.add(format_args!("picket_server{index}"), format_args!("ip={host},port={port}"));
+        }
+    }
+    for (index, address) in engine.replication.waiting.list(engine.clock.instant).enumerate() {
+        report.add(
+            format_args!("picket_waiting_replica{index}"),
+            format_args!("ip={},port={}", address.host, address.port),
+        );
+    }
 }

@@ -1,0 +1,184 @@
+//! Finding the master when the one that we were given, or remember, is not it.
+//!
+//! A sentinel's first config may name any server of its group, and after a failover that server is
+//! a replica. Peers would say who the master is, but they may have lost their state too.
+
+use picket_replication::quorum::{self, GroupLayout};
+
+use super::switch::Part;
+use super::{Group, Restart};
+use crate::context::Context;
+use crate::node::Node;
+use crate::report::Report;
+use crate::standing::Layout;
+use crate::{Endpoint, Epoch, Host, Millis, Reason};
+
+/// The time that the leader of a failover gets to announce the new master itself.
+const ANNOUNCE_GRACE: Millis = 1_000;
+
+impl Group {
+    /// Whether all that we know of the master is the address in our config: we have neither seen a
+    /// server act as the master, nor heard of a failover.
+    pub(super) fn is_locating_master(&self) -> bool {
+        self.lineage.history.is_none() && self.config_epoch == Epoch::default()
+    }
+
+    /// The servers that a report names, other than a master's replicas, if we have a use for them.
+    pub(super) fn leads_in(&self, node: &Node, report: &Report) -> Vec<Endpoint> {
+        let has_working_master = self.master.down.is_none()
+            && self.master.report.as_ref().is_some_and(|report| {
+                report.is_master() && report.standing.as_ref().is_none_or(|it| it.group.is_some())
+            });
+        let mut leads = Vec::new();
+        if let Some(standing) = report.standing.as_ref().filter(|_| !has_working_master) {
+            leads.extend_from_slice(&standing.waiting_replicas);
+        }
+        // A voter may have joined just before the master failed, and be known to only one sentinel.
+        let is_short_of_voters = self.master.down.is_some() && self.has_unknown_voter(report);
+        if self.is_locating_master() || is_short_of_voters {
+            leads.extend(report.layout().into_iter().flat_map(|layout| &layout.servers).cloned());
+        }
+        if self.is_locating_master() {
+            leads.extend(upstream_of(node, report));
+            if node.id != self.master.id && report.is_master() {
+                leads.extend_from_slice(report.replicas());
+            }
+        }
+        leads
+    }
+
+    fn has_unknown_voter(&self, report: &Report) -> bool {
+        let known = self.nodes().filter_map(|node| Some(node.report.as_ref()?.forecast()?.node));
+        let is_known = |voter: &quorum::NodeId| known.clone().any(|node| node == *voter);
+        report.voters().is_some_and(|voters| !voters.electorate.voters.iter().all(is_known))
+    }
+
+    pub(super) fn locate_master(&mut self, cx: &mut Context) {
+        if self.is_replacing_master() || self.order.is_some() {
+            return;
+        }
+        if let Some((endpoint, epoch)) = self.later_leader(cx) {
+            self.observe_epoch(cx, epoch);
+            if self.has_master(cx, &endpoint) {
+                self.config_epoch = epoch;
+                cx.store.touch();
+            } else {
+                self.withdraw(cx, Reason::Superseded(epoch));
+                self.remember_failover(cx, &endpoint, epoch, None);
+                self.switch_master(cx, &endpoint, epoch, Part::Observer);
+            }
+        } else if self.is_locating_master()
+            && let Some(root) = self.root_of_replication(cx).filter(|it| it.id != self.master.id)
+        {
+            self.move_to(cx, &root.endpoint.clone());
+        }
+    }
+
+    /// A peer names another master, and neither of us has heard of a failover.
+    pub(super) fn take_peers_lead(&mut self, cx: &mut Context, theirs: &Endpoint) {
+        // With no server to go by, agreeing at least lets us vote.
+        let is_blind = self.nodes().all(|node| node.down.is_some() && node.report.is_none());
+        if is_blind && self.failover.is_none() && self.order.is_none() {
+            self.move_to(cx, theirs);
+        } else {
+            self.note_newcomers([theirs.clone()]);
+        }
+    }
+
+    fn move_to(&mut self, cx: &mut Context, master: &Endpoint) {
+        let given = self.master.id;
+        self.explain(cx, Reason::Located(cx.shown(master)));
+        self.switch_master(cx, master, self.config_epoch, Part::Observer);
+        // No failover took place: nobody was deposed, and nobody chosen.
+        self.lineage.is_chosen = false;
+        self.replica_mut(given).into_iter().for_each(|node| node.deposed = false);
+    }
+
+    /// A server that leads a later epoch than any that we have heard of. It was promoted on a proof
+    /// that it checked itself, so it is the master even if no sentinel lived to say so.
+    fn later_leader(&self, cx: &mut Context) -> Option<(Endpoint, Epoch)> {
+        let charter = self.mode.voters()?.charter();
+        let leaders = self.nodes().filter_map(|node| {
+            let voters = node.fresh_report().filter(|report| report.is_master())?.voters()?;
+            Some((Epoch::new(voters.epoch.0).filter(|_| voters.charter() == charter)?, node))
+        });
+        let (epoch, node) = leaders.max_by_key(|&(epoch, _)| epoch)?;
+        let since = node.role_since.max(self.ballot.cast_at);
+        let is_due = epoch > self.config_epoch
+            && (self.is_locating_master() || cx.reached(since + ANNOUNCE_GRACE));
+        is_due.then(|| (node.endpoint.clone(), epoch))
+    }
+
+    /// The server from which the others replicate, directly or not, once that can be told.
+    fn root_of_replication(&self, cx: &Context) -> Option<&Node> {
+        let mut node = self.start_of_search(cx)?;
+        // Servers that follow each other in a circle have no root.
+        for _ in self.nodes() {
+            let Some(report) = node.fresh_report() else {
+                return node.down.map(|_| node).filter(|node| !node.is_stranger);
+            };
+            let Some(upstream) = upstream_of(node, report) else { return Some(node) };
+            // A replica may know its master by a name that means nothing here.
+            let same_history = |other: &&Node| {
+                other
+                    .fresh_report()
+                    .is_some_and(|it| it.is_master() && it.history == report.history)
+            };
+            node = self.nodes().find(same_history).or_else(|| self.node_at(cx, &upstream))?;
+        }
+        None
+    }
+
+    /// Two servers that have both restarted may each remember being master, so a server that gives
+    /// no sign of a live master is overruled by the newest layout that any server keeps.
+    fn start_of_search(&self, cx: &Context) -> Option<&Node> {
+        let is_live = |report: &Report| report.is_master() || report.is_linked();
+        let layouts = self.nodes().filter_map(|node| node.report.as_ref()?.layout());
+        match layouts.max_by_key(|&Layout { epoch, servers }| (epoch, servers.first())) {
+            Some(layout) if !self.master.report.as_ref().is_some_and(is_live) => {
+                self.node_at(cx, layout.servers.first()?)
+            }
+            _ => Some(&self.master),
+        }
+    }
+
+    /// Leaves the group's addresses with each Picket server, for a sentinel that has lost its state.
+    pub(super) fn share_layout(&mut self, cx: &mut Context) {
+        let is_due = |node: &Node| node.needs_layout(self.layout_version);
+        let is_settled = || {
+            self.master.down.is_none()
+                && self.restart == Restart::Accepted
+                && self.master.fresh_report().is_some_and(Report::is_master)
+                && self.is_configuration_confirmed(cx)
+        };
+        if self.identity.is_none() || !self.nodes().any(is_due) || !is_settled() {
+            return;
+        }
+        // Every sentinel sends the same order, so that only the first costs the server a write.
+        let mut replicas: Vec<_> = self.replicas.iter().map(|it| cx.shown(&it.endpoint)).collect();
+        replicas.sort();
+        let servers = [cx.shown(&self.master.endpoint)].into_iter().chain(replicas);
+        let layout = GroupLayout {
+            epoch: quorum::Epoch(self.config_epoch.get().cast_unsigned()),
+            servers: servers
+                .take(GroupLayout::MAX_SERVERS)
+                .map(|endpoint| (endpoint.host.to_string(), endpoint.port))
+                .collect(),
+        };
+        let version = self.layout_version;
+        self.nodes_mut().for_each(|node| node.share_layout(cx, version, &layout));
+    }
+}
+
+/// The master that a replica follows, as we would reach it. To the replica, a loopback address means
+/// its own machine.
+fn upstream_of(node: &Node, report: &Report) -> Option<Endpoint> {
+    let upstream = report.upstream()?.master.clone()?;
+    let is_loopback = |host: &Host| matches!(host, Host::Ip(ip) if ip.is_loopback());
+    let is_local = is_loopback(&upstream.host) && !is_loopback(&node.endpoint.host);
+    Some(if is_local {
+        Endpoint { host: node.endpoint.host.clone(), ..upstream }
+    } else {
+        upstream
+    })
+}
