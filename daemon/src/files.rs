@@ -3,7 +3,7 @@
 use std::fs::{self, File, TryLockError};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 /// Begins the name of a temporary file that its writer keeps locked. Redis and older Pickets do not
@@ -12,6 +12,8 @@ const TEMPORARY_PREFIX: &str = "temp-picket-";
 /// The hex digits after the prefix. They are random, since containers that share a directory can
 /// have the same process id.
 const TOKEN_DIGITS: usize = 16;
+/// The longest chain of symbolic links that is followed, as in Linux.
+const MAX_LINKS: usize = 40;
 
 /// A file being written beside its destination. Dropped without a commit, it is removed.
 #[derive(Debug)]
@@ -22,23 +24,24 @@ pub struct Replacement {
 }
 
 impl Replacement {
-    /// Starts a replacement for `destination`, with its permissions. A link is followed, and kept.
+    /// Starts a replacement for `destination`, with its owner, group and mode. A link is followed,
+    /// and kept.
     pub fn create(destination: &Path) -> io::Result<Self> {
-        let old = fs::metadata(destination).ok().filter(fs::Metadata::is_file);
-        Self::with_mode(destination, old.map(|old| old.permissions().mode()))
+        Self::with_first_mode(destination, 0o666)
     }
 
-    /// As [`create`](Self::create), for a file that only its owner may read.
+    /// As [`create`](Self::create), but if there is no file yet, only its owner may read the new one.
     pub fn create_private(destination: &Path) -> io::Result<Self> {
-        Self::with_mode(destination, Some(0o600))
+        Self::with_first_mode(destination, 0o600)
     }
 
-    fn with_mode(destination: &Path, mode: Option<u32>) -> io::Result<Self> {
-        let destination =
-            fs::canonicalize(destination).or_else(|_| std::path::absolute(destination))?;
-        // The mode holds from the start: whoever had once opened the file could go on reading it.
+    fn with_first_mode(destination: &Path, first_mode: u32) -> io::Result<Self> {
+        let destination = follow_links(destination)?;
+        let old = fs::metadata(&destination).ok().filter(fs::Metadata::is_file);
+        // It starts private: whoever had once opened the file could go on reading it.
+        let mode = if old.is_some() { 0o600 } else { first_mode };
         let mut options = File::options();
-        options.mode(mode.unwrap_or(0o666)).read(true).write(true).create_new(true);
+        options.mode(mode).read(true).write(true).create_new(true);
         let (file, temporary) = loop {
             let token = RandomState::new().hash_one(std::process::id());
             let mut temporary =
@@ -50,11 +53,30 @@ impl Replacement {
             }
         };
         let replacement = Self { file, temporary, destination };
-        // The umask may have taken bits away.
-        if let Some(mode) = mode {
-            replacement.file.set_permissions(fs::Permissions::from_mode(mode))?;
+        if let Some(old) = old {
+            replacement.copy_access(&old)?;
         }
         Ok(replacement)
+    }
+
+    /// Gives the new file the old one's owner, group and mode, as far as this process may.
+    fn copy_access(&self, old: &fs::Metadata) -> io::Result<()> {
+        let (new, path, mut mode) = (self.file.metadata()?, self.destination.display(), old.mode());
+        if new.gid() != old.gid()
+            && let Err(error) = fchown(&self.file, None, Some(old.gid()))
+        {
+            tracing::warn!("{path} cannot keep its group, {}: {error}", old.gid());
+            // The new group gets no more than everybody has.
+            mode &= !0o070 | (mode & 0o007) << 3;
+        }
+        self.file.set_permissions(fs::Permissions::from_mode(mode))?;
+        // This is last, since a process may be allowed to give a file away and not to change it then.
+        if new.uid() != old.uid()
+            && let Err(error) = fchown(&self.file, Some(old.uid()), None)
+        {
+            tracing::warn!("{path} cannot keep its owner, {}: {error}", old.uid());
+        }
+        Ok(())
     }
 
     /// The file to write to.
@@ -81,6 +103,17 @@ impl Drop for Replacement {
         // After a commit there is nothing left under this name.
         _ = fs::remove_file(&self.temporary);
     }
+}
+
+/// The absolute path of the file that `path` names or links to, which need not exist yet.
+fn follow_links(path: &Path) -> io::Result<PathBuf> {
+    let mut path = std::path::absolute(path)?;
+    for _ in 0..=MAX_LINKS {
+        let Ok(target) = fs::read_link(&path) else { return Ok(path) };
+        path.pop();
+        path.push(target);
+    }
+    Err(nix::errno::Errno::ELOOP.into())
 }
 
 /// Locks a new temporary file for as long as it is open. False if [`remove_leftovers`] got there first.
@@ -153,6 +186,17 @@ mod tests {
         assert_eq!(fs::read(&file).unwrap(), b"new");
         assert!(link.is_symlink());
         assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o600);
+    }
+
+    #[test]
+    fn a_link_to_a_missing_file_is_kept_and_a_loop_of_links_is_an_error() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = |name| folder.path().join(name);
+        symlink("file", path("link")).unwrap();
+        replace(&path("link"), b"new").unwrap();
+        assert_eq!(fs::read(path("file")).unwrap(), b"new");
+        symlink("loop", path("loop")).unwrap();
+        assert!(replace(&path("loop"), b"new").is_err());
     }
 
     #[test]
