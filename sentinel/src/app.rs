@@ -11,6 +11,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use picket_daemon::acl::Acl;
+use picket_daemon::config::Directive;
 use picket_daemon::pubsub::PubSub;
 use picket_daemon::tls::Tls;
 use picket_sentinel_core::{
@@ -26,7 +27,7 @@ use crate::config::Config;
 use crate::forward::Forwarding;
 use crate::http::RecentEvents;
 use crate::link::{self, Ending, Link};
-use crate::storage::{Snapshot, Storage};
+use crate::storage::{Snapshot, Storage, UserLines};
 use crate::{Setup, script};
 
 /// Redis's exit status for `SENTINEL SIMULATE-FAILURE`.
@@ -42,6 +43,7 @@ pub(crate) struct App {
     pub(crate) acl: Acl,
     /// Until they are changed at run time, the config's `user` lines are left as they were written.
     pub(crate) users_changed: bool,
+    included_users: Vec<Directive>,
     pub(crate) tls: Option<Tls>,
     pub(crate) commands: Commands,
     pub(crate) clients: Clients,
@@ -67,11 +69,13 @@ pub(crate) struct App {
 impl App {
     /// Fails if the state cannot be stored anywhere: such a sentinel could never vote.
     pub(crate) fn start(setup: Setup, forwarding: Forwarding) -> io::Result<Shared> {
-        let Setup { config, state, mut storage, acl, tls } = setup;
+        let Setup { config, state, mut storage, acl, tls, .. } = setup;
+        let (users_changed, included_users) =
+            (storage.has_carried_users(), storage.included_users());
         storage.save(&Snapshot {
             state: state.clone(),
             options: config.options.clone(),
-            users: None,
+            users: users_changed.then(|| UserLines::new(&acl, &included_users)),
         })?;
         tracing::info!("Sentinel ID is {}", state.id);
         let app = Rc::new_cyclic(|this| {
@@ -80,7 +84,8 @@ impl App {
                 commands: Commands::new(&config.renamed_commands),
                 config,
                 acl,
-                users_changed: false,
+                users_changed,
+                included_users,
                 tls,
                 clients: Clients::default(),
                 pubsub: PubSub::default(),
@@ -178,7 +183,7 @@ impl App {
     }
 
     fn store(&mut self, state: State) {
-        let users = self.users_changed.then(|| self.acl.config_lines());
+        let users = self.users_changed.then(|| UserLines::new(&self.acl, &self.included_users));
         let snapshot = Snapshot { state, options: self.config.options.clone(), users };
         let (app, storage) = (self.shared(), self.storage.clone());
         self.is_storing = true;

@@ -16,11 +16,11 @@ mod script;
 mod serve;
 mod storage;
 
+use std::env;
 use std::error::Error;
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
-use std::{env, path};
 
 use picket_daemon::acl::Acl;
 use picket_daemon::config::Invocation;
@@ -78,6 +78,8 @@ struct Setup {
     storage: Storage,
     acl: Acl,
     tls: Option<Tls>,
+    /// What the operator may believe that is not so.
+    warnings: Vec<String>,
 }
 
 /// Returns the errors that the log does not show the user.
@@ -108,13 +110,12 @@ fn run(args: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>> {
 /// Enters the working directory, which is where the state file and relative paths are.
 fn load(invocation: Invocation) -> Result<Setup, Box<dyn Error>> {
     let Invocation { file, directives } = invocation;
-    let started_in = path::absolute(".").unwrap_or_default();
     let first_look = Config::parse(&directives)?;
     if let Some((dir, directive)) = &first_look.dir {
         env::set_current_dir(dir)
             .map_err(|error| directive.error(format!("{}: {error}", dir.display())))?;
     }
-    let (storage, directives) = Storage::open(file, &first_look, directives, &started_in)?;
+    let (mut storage, directives) = Storage::open(file, &first_look, directives)?;
     let config = Config::parse(&directives)?;
     let mut state = config::parse_state(&directives)?;
     storage.restore_histories(&mut state);
@@ -123,7 +124,10 @@ fn load(invocation: Invocation) -> Result<Setup, Box<dyn Error>> {
     acl.set_pubsub_default(config.acl_all_channels);
     acl.set_log_max_len(config.acl_log_max_len);
     acl.set_requirepass(&config.options.requirepass);
-    acl.declare(&config.users, config.acl_file.clone())?;
+    acl.declare(&directives, config.acl_file.clone())?;
+    let mut warnings = config.warnings();
+    warnings.append(&mut storage.warnings);
+    warnings.extend(acl.requirepass_warning(&directives));
     let tls = config.options.tls.is_used().then(|| Tls::new(&config.options.tls)).transpose()?;
-    Ok(Setup { config, state, storage, acl, tls })
+    Ok(Setup { config, state, storage, acl, tls, warnings })
 }

@@ -25,7 +25,7 @@ pub(crate) async fn serve(setup: Setup) -> Result<(), Box<dyn Error>> {
     let config = &setup.config;
     let mut signals = Signals::install()?;
     tracing::info!("Picket sentinel {PICKET_VERSION} is starting, PID: {}", std::process::id());
-    for warning in config.warnings() {
+    for warning in &setup.warnings {
         tracing::warn!("{warning}");
     }
     let clients = config.max_clients + 2 * config.forward_max_clients;

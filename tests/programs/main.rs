@@ -24,6 +24,7 @@ mod persistence;
 mod quorum;
 mod replica_settings;
 mod replication;
+mod rewritten_configs;
 mod scripts;
 mod sentinel;
 mod server;

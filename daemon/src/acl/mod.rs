@@ -1,7 +1,7 @@
 //! Users and their permissions, in Redis 7.2's rule language.
 //!
 //! A program gives [`Acl::new`] its commands, applies its settings, and then calls [`Acl::declare`]
-//! with its `user` directives and `aclfile`. Each connection holds a [`UserId`], starting with
+//! with its directives and `aclfile`. Each connection holds a [`UserId`], starting with
 //! [`Acl::implicit_user`]. Before each command:
 //!
 //! ```text
@@ -16,6 +16,7 @@ mod catalogue;
 mod command;
 mod file;
 mod log;
+mod requirepass;
 mod selector;
 #[cfg(test)]
 mod tests;
@@ -105,6 +106,8 @@ pub struct Acl {
     users: Vec<Option<Box<User>>>,
     by_name: BTreeMap<Vec<u8>, UserId>,
     all_channels: bool,
+    /// The hash of `requirepass`, unless that is empty.
+    requirepass: Option<String>,
     file: Option<PathBuf>,
     log: Log,
     denials: Denials,
@@ -118,6 +121,7 @@ impl Acl {
             users: Vec::new(),
             by_name: BTreeMap::new(),
             all_channels: false,
+            requirepass: None,
             file: None,
             log: Log::new(),
             denials: Denials::default(),
@@ -138,6 +142,7 @@ impl Acl {
 
     /// `requirepass`: the default user's only password, or none if it is empty.
     pub fn set_requirepass(&mut self, password: &[u8]) {
+        self.requirepass = (!password.is_empty()).then(|| user::hash(password));
         let rule = if password.is_empty() { b"nopass".to_vec() } else { [b">", password].concat() };
         self.set_user(DEFAULT_NAME, &[b"resetpass", &rule])
             .expect("any password makes a valid rule");

@@ -183,7 +183,7 @@ impl User {
             .collect()
     }
 
-    /// The user as `ACL LIST` and ACL files have it.
+    /// The user as `ACL LIST` shows it.
     pub(super) fn line(&self) -> Vec<u8> {
         [b"user ", &self.definition().join(&b' ')[..]].concat()
     }
@@ -214,7 +214,7 @@ pub(super) fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
-fn hash(password: &[u8]) -> String {
+pub(super) fn hash(password: &[u8]) -> String {
     hex(digest(&SHA256, password).as_ref())
 }
 

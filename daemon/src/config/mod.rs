@@ -31,6 +31,20 @@ impl fmt::Display for Origin {
     }
 }
 
+/// Which part of the configuration a directive is in, as a rewrite sees it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Place {
+    /// The config file, above the lines that rewrites have added.
+    #[default]
+    Main,
+    /// The config file, among the lines that rewrites have added.
+    Generated,
+    /// A file that the config file includes. A rewrite can override its lines, but not remove them.
+    Included,
+    /// The command line or standard input, which come after all that a rewrite can write.
+    Arguments,
+}
+
 /// One line of configuration.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Directive {
@@ -40,6 +54,8 @@ pub struct Directive {
     pub args: Vec<Vec<u8>>,
     /// Where it was written.
     pub origin: Origin,
+    /// Which part of the configuration that is.
+    pub place: Place,
 }
 
 impl Directive {

@@ -8,7 +8,8 @@ use std::{fs, io};
 
 use picket_resp::words;
 
-use super::{ConfigError, Directive, Origin};
+use super::rewrite::HEADING;
+use super::{ConfigError, Directive, Origin, Place};
 use crate::{glob, text};
 
 const MAX_INCLUDE_DEPTH: usize = 16;
@@ -36,6 +37,7 @@ impl Invocation {
             reader.read_file(&path, &Origin::File(path.clone()))?;
             file = Some(std::path::absolute(&path).unwrap_or(path));
         }
+        reader.place = Place::Arguments;
         if wants_stdin {
             let (name, mut bytes) = (Path::new("standard input"), Vec::new());
             let failed = |error| ConfigError::new(Origin::File(name.into()), error);
@@ -98,6 +100,7 @@ struct Reader {
     /// As in Redis, a relative `include` starts from wherever the `dir` lines before it lead.
     directory: PathBuf,
     depth: usize,
+    place: Place,
 }
 
 impl Reader {
@@ -116,6 +119,9 @@ impl Reader {
         let text = text::decode(bytes)
             .map_err(|error| ConfigError::new(Origin::File(name.into()), error))?;
         for (index, line) in text.split(|&byte| byte == b'\n').enumerate() {
+            if self.place == Place::Main && line.trim_ascii() == HEADING {
+                self.place = Place::Generated;
+            }
             if line.trim_ascii_start().starts_with(b"#") {
                 continue;
             }
@@ -131,7 +137,7 @@ impl Reader {
             return Ok(());
         }
         let name = String::from_utf8_lossy(&args.remove(0)).to_ascii_lowercase();
-        let directive = Directive { name, args, origin };
+        let directive = Directive { name, args, origin, place: self.place };
         match (directive.name.as_str(), directive.args.as_slice()) {
             ("include", [pattern]) => return self.include(pattern, &directive),
             ("include", _) => return Err(directive.error("wrong number of arguments")),
@@ -146,11 +152,16 @@ impl Reader {
         if self.depth == MAX_INCLUDE_DEPTH {
             return Err(directive.error("files include each other in a loop"));
         }
+        let outer = self.place;
+        if outer != Place::Arguments {
+            self.place = Place::Included;
+        }
         self.depth += 1;
         for path in expand(&self.directory.join(OsStr::from_bytes(pattern))) {
             self.read_file(&path, &directive.origin)?;
         }
         self.depth -= 1;
+        self.place = outer;
         Ok(())
     }
 }

@@ -135,7 +135,7 @@ fn config_set(call: &mut Call<'_>) -> Outcome {
     }
     if named.contains(&"requirepass") {
         app.acl.set_requirepass(&options.requirepass);
-        // A `user default` line would override it at the next start.
+        // A `user default` line must not keep the old password.
         app.users_changed |= !app.config.users.is_empty();
     }
     log::set_level(options.loglevel);

@@ -247,9 +247,6 @@ impl Config {
                 self.without_effect.join(", ")
             ));
         }
-        if self.acl_file.is_some() && !self.options.requirepass.is_empty() {
-            warnings.push("With an aclfile, requirepass does not protect this sentinel: the file's default user decides".into());
-        }
         warnings
     }
 

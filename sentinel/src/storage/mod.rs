@@ -1,5 +1,6 @@
 //! Where the state is kept: in the config file as Redis keeps it, or else in a file of its own.
 
+mod includes;
 mod state_file;
 #[cfg(test)]
 mod tests;
@@ -9,10 +10,12 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use nix::unistd::{AccessFlags, access};
-use picket_daemon::config::{ConfigError, Directive, Origin, Rewrite, format_line};
+use picket_daemon::acl::Acl;
+use picket_daemon::config::{ConfigError, Directive, Place, Rewrite, format_line};
 use picket_daemon::{files, text};
 use picket_sentinel_core::{Epoch, GroupState, HistoryId, State};
 
+use self::includes::Includes;
 use crate::config::{Config, Entry, Options, key_of, render_group, render_own};
 
 /// Starts a line of ours that Redis, which refuses unknown directives, reads as a comment. The rest
@@ -24,8 +27,22 @@ const HISTORY_PREFIX: &str = "# picket-history-v1 ";
 pub(crate) struct Snapshot {
     pub(crate) state: State,
     pub(crate) options: Options,
-    /// The `user` lines, if they have changed since the start.
-    pub(crate) users: Option<Vec<String>>,
+    /// The users, unless the config already has them.
+    pub(crate) users: Option<UserLines>,
+}
+
+/// The `user` lines, for either place that they may go to.
+pub(crate) struct UserLines {
+    /// For the state file, whose lines replace all of the configuration's.
+    all: Vec<String>,
+    /// For the config file, whose lines add to the included ones.
+    rewritten: Vec<String>,
+}
+
+impl UserLines {
+    pub(crate) fn new(acl: &Acl, included: &[Directive]) -> Self {
+        Self { all: acl.config_lines(), rewritten: acl.rewritten_lines(included) }
+    }
 }
 
 pub(crate) struct Storage {
@@ -36,6 +53,11 @@ pub(crate) struct Storage {
     /// The settings that the configuration names, each with whether it does so outside the config
     /// file, where a rewrite cannot remove the line and so must override it.
     named: HashMap<String, bool>,
+    includes: Includes,
+    /// The lines in `base` that are from included files, and those from the command line.
+    base_elsewhere: [Vec<String>; 2],
+    /// What the operator should be told at the start.
+    pub(crate) warnings: Vec<String>,
     /// The configuration's lines that the state file can override, as they now stand on disk.
     base: Vec<String>,
     /// Top-level settings that an earlier run put in the state file.
@@ -54,7 +76,6 @@ impl Storage {
         config_file: Option<PathBuf>,
         config: &Config,
         directives: Vec<Directive>,
-        started_in: &Path,
     ) -> Result<(Self, Vec<Directive>), ConfigError> {
         let port = if config.port == 0 { config.options.tls.port } else { config.port };
         let state_file = config
@@ -63,17 +84,22 @@ impl Storage {
             .unwrap_or_else(|| format!("picket-sentinel-{port}.state").into());
         let mut named = HashMap::new();
         for directive in &directives {
-            let in_config_file = matches!(&directive.origin, Origin::Line(file, _) if Some(started_in.join(file)) == config_file);
+            let in_config_file = matches!(directive.place, Place::Main | Place::Generated);
             *named.entry(key(directive)).or_insert(false) |= !in_config_file;
         }
-        let base =
-            directives.iter().filter(|directive| can_change(&key(directive))).map(line).collect();
+        let changeable = || directives.iter().filter(|directive| can_change(&key(directive)));
+        let base = changeable().map(line).collect();
+        let base_elsewhere = [Place::Included, Place::Arguments]
+            .map(|place| changeable().filter(|it| it.place == place).map(line).collect());
+        let includes = Includes::new(&directives);
         let histories = [config_file.as_ref(), Some(&state_file)]
             .into_iter()
             .flatten()
             .flat_map(|file| history_lines(file))
             .collect();
-        let (directives, carried) = state_file::lay_over(&state_file, directives)?;
+        let (mut directives, carried) = state_file::lay_over(&state_file, directives)?;
+        let warnings = includes::apply_removals(&mut directives);
+        includes::keep_elected_masters(&mut directives);
         let prefers_state_file = config.state_file.is_some();
         Ok((
             Self {
@@ -81,6 +107,9 @@ impl Storage {
                 state_file,
                 prefers_state_file,
                 named,
+                includes,
+                base_elsewhere,
+                warnings,
                 base,
                 carried,
                 histories,
@@ -94,6 +123,16 @@ impl Storage {
 
     pub(crate) fn config_file(&self) -> Option<&Path> {
         self.config_file.as_deref()
+    }
+
+    /// The `user` lines of included files.
+    pub(crate) fn included_users(&self) -> Vec<Directive> {
+        self.includes.get("user").to_vec()
+    }
+
+    /// Whether the users came from the state file, so that the config does not have them.
+    pub(crate) fn has_carried_users(&self) -> bool {
+        self.carried.iter().any(|entry| entry.key == "user")
     }
 
     /// A line from another epoch was left behind by Redis, which keeps comments, and says nothing.
@@ -137,39 +176,24 @@ impl Storage {
 
     /// Returns why the config file was passed over, if it had to be.
     fn write(&mut self, snapshot: &Snapshot) -> io::Result<Option<io::Error>> {
-        let own = self.own_entries(snapshot);
         let changed = self.update_groups(&snapshot.state.groups);
         let written = self.written.take();
-        let entries = || own.iter().chain(self.groups.iter().flat_map(|(_, entries)| entries));
-        let history = |group: &GroupState| {
-            let ids =
-                [group.history.map(|id| id.to_string()), group.identity.map(|id| id.to_string())];
-            ids.iter().any(Option::is_some).then(|| {
-                let ids = ids.map(|id| id.unwrap_or_else(|| "-".into())).join(" ");
-                format!(
-                    "{HISTORY_PREFIX}{} {} {}\n",
-                    group.name,
-                    group.config_epoch,
-                    ids.trim_end_matches(" -")
-                )
-            })
-        };
-        let histories: String = snapshot.state.groups.iter().filter_map(history).collect();
+        let histories: String = snapshot.state.groups.iter().filter_map(history_line).collect();
 
         let mut obstacle = None;
         if let Some(path) = self.config_file.as_deref().filter(|_| !self.prefers_state_file) {
+            let mut own = self.own_entries(snapshot, |users| &users.rewritten);
+            own.push(self.includes.removals(&snapshot.state.groups));
             // One that cannot even be read would not start us again, whatever the state file held.
             let old = read(path).map_err(|error| described("cannot read", path, &error))?;
             let outcome = check_writable(path).and_then(|()| {
                 let rewrite = match written.filter(|(bytes, _)| *bytes == old).zip(changed) {
                     Some(((_, mut rewrite), changed)) => {
-                        apply(
-                            &mut rewrite,
-                            own.iter().chain(changed.iter().flat_map(|&at| &self.groups[at].1)),
-                        );
+                        let changed = changed.iter().flat_map(|&at| &self.groups[at].1);
+                        apply(&mut rewrite, own.iter().chain(changed), &self.includes);
                         rewrite
                     }
-                    None => rewrite_whole(&old, entries())?,
+                    None => rewrite_whole(&old, self.with_groups(&own), &self.includes)?,
                 };
                 let bytes = [&rewrite.to_bytes(), histories.as_bytes()].concat();
                 files::replace(path, &bytes).map(|()| (bytes, rewrite))
@@ -177,24 +201,45 @@ impl Storage {
             match outcome {
                 Ok(written) => {
                     self.written = Some(written);
-                    let replaced: HashSet<&str> =
-                        own.iter().map(|entry| first_word(&entry.key)).collect();
-                    self.base.retain(|line| !replaced.contains(first_word(line)));
-                    self.base.extend(entries().flat_map(|entry| entry.lines.iter().cloned()));
+                    self.update_base(&own);
                     return self.remove_state_file().map(|()| None);
                 }
                 Err(error) => obstacle = Some(error),
             }
         }
-        state_file::write(&self.state_file, entries(), &self.base, &histories)
+        let own = self.own_entries(snapshot, |users| &users.all);
+        state_file::write(&self.state_file, self.with_groups(&own), &self.base, &histories)
             .map_err(|error| described("cannot write the state to", &self.state_file, &error))?;
         Ok(obstacle)
     }
 
-    fn own_entries(&self, snapshot: &Snapshot) -> Vec<Entry> {
+    fn with_groups<'a>(&'a self, own: &'a [Entry]) -> impl Iterator<Item = &'a Entry> + Clone {
+        own.iter().chain(self.groups.iter().flat_map(|(_, entries)| entries))
+    }
+
+    /// Notes what the configuration's lines are, now that the config file has `own` and the groups.
+    fn update_base(&mut self, own: &[Entry]) {
+        let replaced: HashSet<&str> = own.iter().map(|entry| first_word(&entry.key)).collect();
+        let is_replaced = |line: &&String| replaced.contains(first_word(line));
+        let ([included, arguments], mut base) =
+            (&self.base_elsewhere, std::mem::take(&mut self.base));
+        base.retain(|line| !is_replaced(&line));
+        base.extend(included.iter().filter(is_replaced).cloned());
+        base.extend(self.with_groups(own).flat_map(|entry| self.includes.overriding_lines(entry)));
+        base.extend(arguments.iter().filter(is_replaced).cloned());
+        self.base = base;
+    }
+
+    fn own_entries(
+        &self,
+        snapshot: &Snapshot,
+        user_lines: fn(&UserLines) -> &Vec<String>,
+    ) -> Vec<Entry> {
         let mut entries = self.without_defaults(render_own(&snapshot.state, &snapshot.options));
-        entries.extend(snapshot.users.clone().map(|lines| Entry::required("user", lines)));
-        for carried in &self.carried {
+        let users = snapshot.users.as_ref().map(user_lines);
+        entries.extend(users.map(|lines| Entry::required("user", lines.clone())));
+        // Carried users come with the snapshot.
+        for carried in self.carried.iter().filter(|carried| carried.key != "user") {
             if !entries.iter().any(|entry| entry.key == carried.key) {
                 entries.push(Entry::required(&carried.key, carried.lines.clone()));
             }
@@ -254,6 +299,7 @@ fn check_writable(path: &Path) -> io::Result<()> {
 fn rewrite_whole<'a>(
     old: &[u8],
     entries: impl Iterator<Item = &'a Entry> + Clone,
+    includes: &Includes,
 ) -> io::Result<Rewrite> {
     let old = text::decode(old).map_err(io::Error::other)?;
     let kept = old
@@ -270,12 +316,17 @@ fn rewrite_whole<'a>(
     for key in obsolete {
         rewrite.set(&key, []);
     }
-    apply(&mut rewrite, entries);
+    apply(&mut rewrite, entries, includes);
     Ok(rewrite)
 }
 
-fn apply<'a>(rewrite: &mut Rewrite, entries: impl Iterator<Item = &'a Entry>) {
-    entries.for_each(|entry| rewrite.update(&entry.key, entry.lines.iter().cloned()));
+fn apply<'a>(rewrite: &mut Rewrite, entries: impl Iterator<Item = &'a Entry>, includes: &Includes) {
+    for entry in entries {
+        if !includes.get(&entry.key).is_empty() {
+            rewrite.move_after_includes(&entry.key);
+        }
+        rewrite.update(&entry.key, includes.overriding_lines(entry));
+    }
 }
 
 fn first_word(line: &str) -> &str {
@@ -288,6 +339,15 @@ fn read(path: &Path) -> io::Result<Vec<u8>> {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
         read => read,
     }
+}
+
+fn history_line(group: &GroupState) -> Option<String> {
+    let ids = [group.history.map(|id| id.to_string()), group.identity.map(|id| id.to_string())];
+    ids.iter().any(Option::is_some).then(|| {
+        let ids = ids.map(|id| id.unwrap_or_else(|| "-".into())).join(" ");
+        let (name, epoch) = (&group.name, group.config_epoch);
+        format!("{HISTORY_PREFIX}{name} {epoch} {}\n", ids.trim_end_matches(" -"))
+    })
 }
 
 fn history_lines(path: &Path) -> Vec<String> {

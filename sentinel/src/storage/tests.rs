@@ -39,8 +39,7 @@ impl Files {
         // The default place is in the working directory, which tests share.
         let mut config = Config::parse(&directives)?;
         config.state_file = Some(self.state_file());
-        let (mut storage, directives) =
-            Storage::open(Some(self.config()), &config, directives, Path::new("/"))?;
+        let (mut storage, directives) = Storage::open(Some(self.config()), &config, directives)?;
         storage.prefers_state_file = false;
         let mut state = parse_state(&directives)?;
         storage.restore_histories(&mut state);

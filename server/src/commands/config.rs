@@ -97,12 +97,11 @@ pub(super) fn rewrite(session: &mut Session<'_>, defaults: Defaults) -> Outcome 
     if engine.config_source.file.is_none() {
         return Err(Error::new("The server is running without a config file"));
     }
-    engine.config_source.rewrite(&engine.config, engine.acl.config_lines(), defaults).map_err(
-        |error| {
-            tracing::warn!("CONFIG REWRITE failed: {error}");
-            Error::new(format_args!("Rewriting config file: {error}"))
-        },
-    )?;
+    let users = engine.acl.rewritten_lines(&engine.config_source.logins);
+    engine.config_source.rewrite(&engine.config, users, defaults).map_err(|error| {
+        tracing::warn!("CONFIG REWRITE failed: {error}");
+        Error::new(format_args!("Rewriting config file: {error}"))
+    })?;
     tracing::info!("CONFIG REWRITE executed with success.");
     session.ok()
 }

@@ -34,7 +34,12 @@ impl Engine {
     /// Applies the settings that concern access, and the config's users.
     pub(crate) fn declare_users(&mut self) -> Result<(), ConfigError> {
         self.configure_acl(None);
-        self.acl.declare(&self.config_source.users, self.config.aclfile.clone())
+        let logins = &self.config_source.logins;
+        self.acl.declare(logins, self.config.aclfile.clone())?;
+        if let Some(warning) = self.acl.requirepass_warning(logins) {
+            tracing::warn!("{warning}");
+        }
+        Ok(())
     }
 
     pub(super) fn configure_acl(&mut self, old: Option<&crate::config::Config>) {
