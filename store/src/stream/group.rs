@@ -22,6 +22,8 @@ pub struct Delivery {
 pub struct Consumer {
     /// When it last asked for anything.
     pub seen: UnixMillis,
+    /// The latest `seen` that replicas and the log were told of. It is not stored.
+    pub seen_replicated: UnixMillis,
     /// When it last got anything.
     pub active: Option<UnixMillis>,
     pending: BTreeSet<StreamId>,
@@ -68,7 +70,12 @@ impl Group {
         if is_new {
             self.consumers.insert(
                 name.into(),
-                Consumer { seen: now, active: None, pending: BTreeSet::new() },
+                Consumer {
+                    seen: now,
+                    seen_replicated: now,
+                    active: None,
+                    pending: BTreeSet::new(),
+                },
             );
         }
         is_new

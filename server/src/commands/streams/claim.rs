@@ -16,6 +16,8 @@ struct Terms {
     count: Option<u64>,
     force: bool,
     just_id: bool,
+    /// The claim is how a master or the log says that a consumer read its own entry again.
+    is_redelivery: bool,
 }
 
 enum Claim {
@@ -38,7 +40,12 @@ fn claim(member: &mut Member<'_>, id: StreamId, terms: &Terms) -> Claim {
     let count = terms
         .count
         .unwrap_or(deliveries.saturating_add((!terms.just_id).into()).min(i64::MAX as u64));
-    member.take(id, terms.at.unwrap_or(member.now), count);
+    let at = terms.at.unwrap_or(member.now);
+    if terms.is_redelivery {
+        member.reassign(id, at, count);
+    } else {
+        member.take(id, at, count);
+    }
     Claim::Taken
 }
 
@@ -85,12 +92,14 @@ pub(super) fn xclaim(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     }
     // A client's clock may be ahead of ours. A master's time is the one to keep, ahead or not.
     terms.at = terms.at.filter(|&at| at.0 >= 0 && (at <= member.now || is_replayed));
+    terms.is_redelivery = is_replayed && !terms.force;
     if last_id > member.group().last_delivered {
         member.advance(last_id, member.group().entries_read);
     }
     member.arrive();
     ids.retain(|&id| matches!(claim(&mut member, id, &terms), Claim::Taken));
     write_claimed(call.reply, &member, &ids, &terms);
+    member.leave();
     Ok(())
 }
 
@@ -126,5 +135,6 @@ pub(super) fn xautoclaim(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     call.reply.bulk(id_text(next.unwrap_or_default()));
     write_claimed(call.reply, &member, &taken, &terms);
     call.reply.bulks(gone.into_iter().map(id_text));
+    member.leave();
     Ok(())
 }

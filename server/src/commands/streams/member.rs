@@ -1,11 +1,15 @@
 //! A consumer's changes to its group, and how they are replicated.
 
-use picket_store::{Db, Edit, Group, Stream, StreamId};
+use picket_store::{Consumer, Db, Edit, Group, Stream, StreamId};
 
 use super::groups::NEW_CONSUMER;
 use super::{id_text, no_key_or_group};
 use crate::command::Rewrite;
 use crate::command::prelude::*;
+
+/// How often it is replicated that a consumer was seen, if nothing else happens. Replicating every
+/// empty poll would make each a write.
+const SEEN_PERIOD_MS: i64 = 1_000;
 
 /// A consumer at work in a group. What it does depends on the time, so each step is replicated as
 /// a command that states its result.
@@ -44,6 +48,11 @@ impl<'a> Member<'a> {
         self.stream.group_mut(self.group).expect("it was there when the member was found")
     }
 
+    fn consumer_mut(&mut self) -> Option<&mut Consumer> {
+        let name = self.name;
+        self.group_mut().consumer_mut(name)
+    }
+
     /// Notes that the consumer was seen, which creates it if need be.
     pub(super) fn arrive(&mut self) {
         let Self { key, group, name, now, .. } = *self;
@@ -51,52 +60,51 @@ impl<'a> Member<'a> {
             self.stream.changed(NEW_CONSUMER);
             self.rewrite.replace(&[b"XGROUP", b"CREATECONSUMER", key, group, name]);
         }
-        self.group_mut().consumer_mut(name).into_iter().for_each(|consumer| consumer.seen = now);
+        self.consumer_mut().into_iter().for_each(|consumer| consumer.seen = now);
     }
 
-    pub(super) fn note_activity(&mut self) {
-        let (name, now) = (self.name, self.now);
-        self.group_mut()
-            .consumer_mut(name)
-            .into_iter()
-            .for_each(|consumer| consumer.active = Some(now));
+    /// Ends the consumer's command. Without this, a consumer that polls in vain would look idle
+    /// after a failover, and could be deleted for it.
+    pub(super) fn leave(mut self) {
+        let Self { key, group, name, now, .. } = self;
+        let Some(consumer) = self.consumer_mut() else { return };
+        if now.since(consumer.seen_replicated) >= SEEN_PERIOD_MS {
+            consumer.seen_replicated = now;
+            // No entry has this id, so the claim changes nothing else.
+            self.rewrite.replace(&[b"XCLAIM", key, group, name, b"0", b"0-0", b"JUSTID"]);
+        }
     }
 
-    /// Delivers one of the consumer's own entries again. As in Redis, that is not replicated.
+    /// Delivers one of the consumer's own entries again.
     pub(super) fn redeliver(&mut self, id: StreamId) {
-        let (name, now) = (self.name, self.now);
         let count = self.group().pending().get(&id).map_or(0, |delivery| delivery.count);
-        self.group_mut().assign(id, name, now, count.saturating_add(1));
+        self.reassign(id, self.now, count.saturating_add(1).min(i64::MAX as u64));
+    }
+
+    /// Sets the time and count of a pending entry. Unlike [`take`](Self::take), that does not make
+    /// the consumer active, and it is replicated without `FORCE`, by which a replica tells them apart.
+    pub(super) fn reassign(&mut self, id: StreamId, at: UnixMillis, count: u64) {
+        self.assign(id, at, count, &[b"JUSTID"]);
     }
 
     /// Makes an entry the consumer's.
     pub(super) fn take(&mut self, id: StreamId, at: UnixMillis, count: u64) {
-        let Self { key, group, name, .. } = *self;
+        let (now, last) = (self.now, id_text(self.group().last_delivered));
+        self.assign(id, at, count, &[b"FORCE", b"JUSTID", b"LASTID", &last]);
+        self.consumer_mut().into_iter().for_each(|consumer| consumer.active = Some(now));
+    }
+
+    fn assign(&mut self, id: StreamId, at: UnixMillis, count: u64, options: Args<'_>) {
+        let Self { key, group, name, now, .. } = *self;
         self.group_mut().assign(id, name, at, count);
-        self.note_activity();
+        self.consumer_mut().into_iter().for_each(|consumer| consumer.seen_replicated = now);
         self.stream.changed_quietly();
-        let (id, at, count, last) = (
-            id_text(id),
-            Digits::of(at.0),
-            Digits::of(count),
-            id_text(self.group().last_delivered),
-        );
-        self.rewrite.replace(&[
-            b"XCLAIM",
-            key,
-            group,
-            name,
-            b"0",
-            &id,
-            b"TIME",
-            &at,
-            b"RETRYCOUNT",
-            &count,
-            b"FORCE",
-            b"JUSTID",
-            b"LASTID",
-            &last,
-        ]);
+        if self.rewrite.is_wanted {
+            let (id, at, count) = (id_text(id), Digits::of(at.0), Digits::of(count));
+            let claim: Args<'_> =
+                &[b"XCLAIM", key, group, name, b"0", &id, b"TIME", &at, b"RETRYCOUNT", &count];
+            self.rewrite.replace(&[claim, options].concat());
+        }
     }
 
     /// Forgets a pending entry that the stream no longer has.

@@ -172,6 +172,7 @@ pub(super) fn xreadgroup(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
             }
             served += 1;
         }
+        member.leave();
     }
     request.finish(call, start, served, args)
 }
