@@ -4,6 +4,7 @@
 
 mod access;
 mod clients;
+mod confirmation;
 mod crashes;
 mod differential;
 mod drill_builtin;
@@ -23,6 +24,7 @@ mod peer_files;
 mod persistence;
 mod quorum;
 mod replica_settings;
+mod replicated_effects;
 mod replication;
 mod rewritten_configs;
 mod scripts;

@@ -56,6 +56,9 @@ pub(crate) enum Flag {
     Pushes,
     /// Opts the next command in to or out of tracking.
     OptsCache,
+    /// Shows no data, so under quorum durability its reply does not wait for a majority, as every
+    /// other reply does. On a command with subcommands, it holds for them all.
+    SkipConfirm,
 }
 
 /// A set of [`Flag`]s.
@@ -163,7 +166,7 @@ pub(crate) const fn container(
 /// A container's `HELP`.
 pub(crate) const fn help() -> Spec {
     Spec::new("help", 2, Handler::Help)
-        .is(&[Flag::Loading, Flag::Stale])
+        .is(&[Flag::Loading, Flag::Stale, Flag::SkipConfirm])
         .doc("", "Lists the subcommands.")
 }
 

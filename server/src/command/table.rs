@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use picket_daemon::acl::Categories;
 
 use super::keys::{Access, KeySpec};
-use super::{Args, Family, Flag, Handler, Spec};
+use super::{Args, Family, Flag, Flags, Handler, Spec};
 
 /// A command or subcommand, in its place in the table.
 pub(crate) struct Command {
@@ -45,7 +45,10 @@ pub(crate) fn all() -> &'static [Command] {
                 };
                 let parent = add(spec.name.into(), None, spec);
                 for child in spec.subcommands {
-                    add(format!("{}|{}", spec.name, child.name), Some(parent), child);
+                    let inherited = spec.flags.intersection(Flags::of(&[Flag::SkipConfirm]));
+                    let mut child = *child;
+                    child.flags = child.flags.union(inherited);
+                    add(format!("{}|{}", spec.name, child.name), Some(parent), &child);
                 }
             }
         }
@@ -63,13 +66,12 @@ impl Command {
         &all()[self.id + 1..][..self.subcommands.len()]
     }
 
-    /// Whether the reply depends on the data or the stream. Sentinels' hellos must get through
-    /// whatever becomes of those.
+    /// Whether the reply must wait for a majority under quorum durability. Sentinels' hellos never
+    /// do, since they must get through a master that has lost its majority.
     #[inline]
-    pub(crate) fn concerns_data(&self, args: Args<'_>) -> bool {
-        self.has(Flag::Write)
-            || self.has(Flag::ReadOnly)
-            || (self.has(Flag::MayReplicate) && args.get(1) != Some(&HELLO_CHANNEL))
+    pub(crate) fn needs_confirmation(&self, args: Args<'_>) -> bool {
+        let is_hello = || self.name == "publish" && args.get(1) == Some(&HELLO_CHANNEL);
+        !(self.has(Flag::SkipConfirm) || (self.has(Flag::PubSub) && is_hello()))
     }
 
     pub(crate) fn categories(&self) -> Categories {
@@ -101,4 +103,23 @@ impl Command {
         }
         Some(keys)
     }
+}
+
+#[test]
+fn only_these_commands_are_answered_without_a_majority() {
+    let skips = |command: &Command| command.has(Flag::SkipConfirm);
+    let listed = all().iter().filter(|it| skips(it) && !it.parent().is_some_and(skips));
+    let mut names: Vec<_> = listed.filter(|it| it.name != "help").map(|it| &it.full_name).collect();
+    names.sort();
+    let expected = "acl asking auth bgrewriteaof bgsave client cluster command config \
+        debug|change-repl-id debug|config-rewrite-force-all debug|error debug|log debug|pause-cron \
+        debug|protocol debug|segfault debug|set-active-expire debug|set-disable-deny-scripts \
+        debug|sleep discard echo exec failover function|kill function|stats hello info lastsave \
+        latency memory|doctor memory|malloc-stats memory|purge module monitor multi picket ping \
+        psubscribe psync pubsub punsubscribe quit readonly readwrite replconf replicaof reset role \
+        save script select shutdown slaveof slowlog ssubscribe subscribe sunsubscribe sync time \
+        unsubscribe unwatch watch";
+    assert_eq!(names, expected.split(' ').collect::<Vec<_>>());
+    let touches_data = [Flag::Write, Flag::ReadOnly, Flag::MayReplicate, Flag::RunsScript];
+    assert!(all().iter().all(|it| !skips(it) || !it.flags.has_any(&touches_data)));
 }

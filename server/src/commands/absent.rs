@@ -27,12 +27,12 @@ pub(super) const FAMILY: Family = Family {
             "addslots" "addslotsrange" "bumpepoch" "count-failure-reports" "delslots" "delslotsrange"
             "failover" "flushslots" "forget" "meet" "replicas" "replicate" "reset" "saveconfig"
             "set-config-epoch" "setslot" "slaves"
-        )),
-        server("asking", 1, no_cluster).is(&[Fast]).also_in(Categories::CONNECTION)
+        )).is(&[SkipConfirm]),
+        server("asking", 1, no_cluster).is(&[Fast, SkipConfirm]).also_in(Categories::CONNECTION)
             .doc("", NO_CLUSTER),
-        server("readonly", 1, no_cluster).is(&[Loading, Stale, Fast]).also_in(Categories::CONNECTION)
+        server("readonly", 1, no_cluster).is(&[Loading, Stale, Fast, SkipConfirm]).also_in(Categories::CONNECTION)
             .doc("", NO_CLUSTER),
-        server("readwrite", 1, no_cluster).is(&[Loading, Stale, Fast]).also_in(Categories::CONNECTION)
+        server("readwrite", 1, no_cluster).is(&[Loading, Stale, Fast, SkipConfirm]).also_in(Categories::CONNECTION)
             .doc("", NO_CLUSTER),
         container("module", "Says that there are no modules.", &[
             server("list", 2, no_modules).is(ADMIN)
@@ -44,7 +44,7 @@ pub(super) const FAMILY: Family = Family {
             server("unload", 3, cannot_load).is(ADMIN)
                 .doc("name", "Fails: there are no modules."),
             help(),
-        ]),
+        ]).is(&[SkipConfirm]),
     ],
 };
 

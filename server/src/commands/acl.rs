@@ -9,7 +9,7 @@ use crate::engine::attempt;
 pub(super) const FAMILY: Family = Family {
     group: "server",
     category: Categories::empty(),
-    commands: &[container("acl", "Manages users and their permissions.", &SPECS)],
+    commands: &[container("acl", "Manages users and their permissions.", &SPECS).is(&[SkipConfirm])],
 };
 
 const SPECS: [Spec; SUBCOMMANDS.len()] = {

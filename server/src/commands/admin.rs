@@ -11,21 +11,21 @@ pub(super) const FAMILY: Family = Family {
     group: "server",
     category: Categories::empty(),
     commands: &[
-        server("info", -1, super::info::info).is(&[Loading, Stale, Dangerous])
+        server("info", -1, super::info::info).is(&[Loading, Stale, Dangerous, SkipConfirm])
             .doc("[section [section ...]]", "Returns facts and counters."),
-        server("time", 1, time).is(&[Loading, Stale, Fast])
+        server("time", 1, time).is(&[Loading, Stale, Fast, SkipConfirm])
             .doc("", "Returns the server's time."),
         server("lolwut", -1, lolwut).is(&[ReadOnly, Fast])
             .doc("[VERSION version]", "Returns a small picture, and the server's version."),
-        server("save", 1, save).is(&[Admin, NoScript, NoMulti])
+        server("save", 1, save).is(&[Admin, NoScript, NoMulti, SkipConfirm])
             .doc("", "Saves the RDB file, holding up all clients."),
-        server("bgsave", -1, bgsave).is(&[Admin, NoScript])
+        server("bgsave", -1, bgsave).is(&[Admin, NoScript, SkipConfirm])
             .doc("[SCHEDULE]", "Saves the RDB file in the background."),
-        server("bgrewriteaof", 1, bgrewriteaof).is(&[Admin, NoScript])
+        server("bgrewriteaof", 1, bgrewriteaof).is(&[Admin, NoScript, SkipConfirm])
             .doc("", "Rewrites the append-only file in the background."),
-        server("lastsave", 1, lastsave).is(&[Loading, Stale, Fast]).also_in(Categories::ADMIN.union(Categories::DANGEROUS))
+        server("lastsave", 1, lastsave).is(&[Loading, Stale, Fast, SkipConfirm]).also_in(Categories::ADMIN.union(Categories::DANGEROUS))
             .doc("", "Returns when the RDB file was last saved."),
-        server("shutdown", -1, shutdown).is(&[Admin, NoScript, Loading, Stale, NoMulti, AllowBusy])
+        server("shutdown", -1, shutdown).is(&[Admin, NoScript, Loading, Stale, NoMulti, AllowBusy, SkipConfirm])
             .doc("[NOSAVE | SAVE] [NOW] [FORCE] [FAILOVER] [ABORT]", "Lets replicas catch up, saves, and exits."),
     ],
 };

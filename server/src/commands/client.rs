@@ -54,7 +54,7 @@ pub(super) const FAMILY: Family = Family {
         server("unpause", 2, unpause).is(OTHERS)
             .doc("", "Ends a pause."),
         help(),
-    ])],
+    ]).is(&[SkipConfirm])],
 };
 
 /// Text that can stand in a line of `CLIENT LIST`.

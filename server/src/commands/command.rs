@@ -27,7 +27,7 @@ pub(super) const FAMILY: Family = Family {
         server("getkeysandflags", -3, |session, args| keys_of(session, args, true)).is(ANY_TIME)
             .doc("command [arg [arg ...]]", "Returns the keys that a request names, and what it does to them."),
         help(),
-    ])],
+    ]).is(&[SkipConfirm])],
 };
 
 /// The flags that Redis shows, in its order.

@@ -25,7 +25,7 @@ pub(super) const FAMILY: Family = Family {
         server("resetstat", 2, resetstat).is(ADMIN)
             .doc("", "Clears the counters of INFO."),
         help(),
-    ])],
+    ]).is(&[SkipConfirm])],
 };
 
 fn get(session: &mut Session<'_>, args: Args<'_>) -> Outcome {

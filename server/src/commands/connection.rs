@@ -8,7 +8,7 @@ use crate::client::{Closing, Peer, Replies};
 use crate::command::Flag;
 use crate::command::prelude::*;
 
-const OPENING: &[Flag] = &[NoScript, Loading, Stale, Fast, NoAuth, AllowBusy];
+const OPENING: &[Flag] = &[NoScript, Loading, Stale, Fast, NoAuth, AllowBusy, SkipConfirm];
 
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
@@ -19,11 +19,11 @@ pub(super) const FAMILY: Family = Family {
             .doc("[protover [AUTH username password] [SETNAME clientname]]", "Chooses the protocol, and describes the server."),
         server("auth", -2, auth).is(OPENING)
             .doc("[username] password", "Logs in."),
-        server("ping", -1, ping).is(&[Fast, Subscribed, HealthCheck])
+        server("ping", -1, ping).is(&[Fast, Subscribed, HealthCheck, SkipConfirm])
             .doc("[message]", "Answers PONG, or the message."),
-        server("echo", 2, echo).is(&[Loading, Stale, Fast])
+        server("echo", 2, echo).is(&[Loading, Stale, Fast, SkipConfirm])
             .doc("message", "Returns the message."),
-        server("select", 2, select).is(&[Loading, Stale, Fast])
+        server("select", 2, select).is(&[Loading, Stale, Fast, SkipConfirm])
             .doc("index", "Changes the connection's database."),
         server("reset", 1, reset).is(OPENING).is(&[Subscribed, Immediate])
             .doc("", "Makes the connection as it was when it opened."),

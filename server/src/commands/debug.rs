@@ -11,7 +11,8 @@ use crate::config::Defaults;
 use crate::engine::Nesting;
 use crate::persistence::log::{Entrance, Folder, replay};
 
-const DEBUG: &[Flag] = &[Admin, NoScript, Loading, Stale, Protected];
+const DEBUG: &[Flag] = &[Admin, NoScript, Loading, Stale, Protected, SkipConfirm];
+const WITH_DATA: &[Flag] = &[Admin, NoScript, Loading, Stale, Protected];
 /// For what changes data, which a load would then replace.
 const NOT_LOADING: &[Flag] = &[Admin, NoScript, Stale, Protected];
 
@@ -26,11 +27,11 @@ pub(super) const FAMILY: Family = Family {
             .doc("message", "Writes a line to the log."),
         server("error", 3, |_, args| Err(Error::coded(args[2].shown().into_owned()))).is(DEBUG)
             .doc("text", "Answers with an error."),
-        server("digest", 2, digest).is(DEBUG)
+        server("digest", 2, digest).is(WITH_DATA)
             .doc("", "Returns a digest of all data."),
-        server("digest-value", -2, digest_value).is(DEBUG)
+        server("digest-value", -2, digest_value).is(WITH_DATA)
             .doc("[key [key ...]]", "Returns a digest of each key's value."),
-        server("object", 3, object).is(DEBUG)
+        server("object", 3, object).is(WITH_DATA)
             .doc("key", "Describes how a key is held."),
         server("populate", -3, populate).is(NOT_LOADING)
             .doc("count [prefix] [size]", "Creates the keys prefix:0 and so on, without replicating them."),
@@ -52,7 +53,7 @@ pub(super) const FAMILY: Family = Family {
             .doc("", "Ends the process as a crash would."),
         server("change-repl-id", 2, change_repl_id).is(DEBUG)
             .doc("", "Takes a new replication id, so that replicas need a full sync."),
-        server("replicate", -3, replicate).is(DEBUG)
+        server("replicate", -3, replicate).is(WITH_DATA)
             .doc("command [arg [arg ...]]", "Sends a command to the replicas without running it."),
         help().is(DEBUG),
     ])],

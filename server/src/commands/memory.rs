@@ -12,11 +12,11 @@ pub(super) const FAMILY: Family = Family {
             .doc("key [SAMPLES count]", "Estimates the bytes that a key takes."),
         server("stats", 2, stats)
             .doc("", "Returns the memory in use, by purpose."),
-        server("doctor", 2, doctor)
+        server("doctor", 2, doctor).is(&[SkipConfirm])
             .doc("", "Says whether anything about memory looks wrong."),
-        server("malloc-stats", 2, malloc_stats)
+        server("malloc-stats", 2, malloc_stats).is(&[SkipConfirm])
             .doc("", "Returns the allocator's figures."),
-        server("purge", 2, |session, _| session.ok())
+        server("purge", 2, |session, _| session.ok()).is(&[SkipConfirm])
             .doc("", "Answers OK: the allocator returns unused pages by itself, within seconds."),
         help(),
     ])],

@@ -19,7 +19,7 @@ pub(super) const FAMILY: Family = Family {
     group: "server",
     category: Categories::empty(),
     commands: &[
-        server("monitor", 1, monitor).is(ADMIN)
+        server("monitor", 1, monitor).is(ADMIN).is(&[SkipConfirm])
             .doc("", "Streams every command that runs, except administrative ones."),
         container("slowlog", "Shows the commands that took long.", &[
             server("get", -2, slow_commands).is(SLOWLOG)
@@ -29,7 +29,7 @@ pub(super) const FAMILY: Family = Family {
             server("reset", 2, slow_reset).is(SLOWLOG)
                 .doc("", "Deletes the entries."),
             help(),
-        ]),
+        ]).is(&[SkipConfirm]),
         container("latency", "Shows what held the server up.", &[
             server("latest", 2, latest).is(ADMIN)
                 .doc("", "Returns each event's latest and worst delay."),
@@ -44,7 +44,7 @@ pub(super) const FAMILY: Family = Family {
             server("histogram", -2, histograms).is(ADMIN)
                 .doc("[command [command ...]]", "Returns how long commands took, as cumulative counts."),
             help(),
-        ]),
+        ]).is(&[SkipConfirm]),
     ],
 };
 

@@ -21,7 +21,7 @@ pub(super) const FAMILY: Family = Family {
         server("promote", -5, promote).is(STEERING)
             .doc("epoch <SAFE | FORCE> answer [answer ...]", "Used by Picket's sentinels: makes the server the master of an epoch."),
         help(),
-    ])],
+    ]).is(&[SkipConfirm])],
 };
 
 pub(super) fn parse<T: FromStr>(arg: &[u8]) -> Outcome<T> {

@@ -7,7 +7,7 @@ use crate::client::Peer;
 use crate::command::Flag;
 use crate::command::prelude::*;
 
-const SUBSCRIPTION: &[Flag] = &[PubSub, NoScript, Loading, Stale, Subscribed, Pushes];
+const SUBSCRIPTION: &[Flag] = &[PubSub, NoScript, Loading, Stale, Subscribed, Pushes, SkipConfirm];
 const PUBLICATION: &[Flag] = &[PubSub, Loading, Stale, Fast, MayReplicate];
 const QUERY: &[Flag] = &[PubSub, Loading, Stale];
 
@@ -44,7 +44,7 @@ pub(super) const FAMILY: Family = Family {
             server("numpat", 2, numpat).is(QUERY)
                 .doc("", "Counts the patterns that have subscribers."),
             help(),
-        ]),
+        ]).is(&[SkipConfirm]),
     ],
 };
 

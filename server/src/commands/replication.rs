@@ -10,7 +10,7 @@ use crate::command::prelude::*;
 use crate::config::Address;
 use crate::replication::Failover;
 
-const ROLE_CHANGE: &[Flag] = &[Admin, NoScript, Loading, Stale];
+const ROLE_CHANGE: &[Flag] = &[Admin, NoScript, Loading, Stale, SkipConfirm];
 
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
@@ -21,9 +21,9 @@ pub(super) const FAMILY: Family = Family {
             .doc("<host port | NO ONE>", "Follows a master, or becomes one."),
         server("slaveof", 3, replicaof).is(ROLE_CHANGE)
             .doc("<host port | NO ONE>", "The old name of REPLICAOF."),
-        server("role", 1, role).is(&[NoScript, Loading, Stale, Fast]).also_in(Categories::ADMIN.union(Categories::DANGEROUS))
+        server("role", 1, role).is(&[NoScript, Loading, Stale, Fast, SkipConfirm]).also_in(Categories::ADMIN.union(Categories::DANGEROUS))
             .doc("", "Returns the server's role and offset."),
-        server("failover", -1, failover).is(&[Admin, NoScript, Stale])
+        server("failover", -1, failover).is(&[Admin, NoScript, Stale, SkipConfirm])
             .doc("[TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]", "Swaps roles with a replica, losing no write."),
     ],
 };

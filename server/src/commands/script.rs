@@ -43,7 +43,7 @@ pub(super) const FAMILY: Family = Family {
             server("debug", 3, debug).is(&[NoScript])
                 .doc("<YES | SYNC | NO>", "Accepts only NO: there is no debugger."),
             help(),
-        ]),
+        ]).is(&[SkipConfirm]),
         container("function", "Manages libraries of functions.", &[
             server("load", -3, load_library).is(&[Write, DenyOom, NoScript])
                 .doc("[REPLACE] function-code", "Adds a library, and returns its name."),
@@ -57,9 +57,9 @@ pub(super) const FAMILY: Family = Family {
                 .doc("", "Returns all libraries as a payload."),
             server("restore", -3, restore_libraries).is(&[Write, DenyOom, NoScript])
                 .doc("serialized-value [FLUSH | APPEND | REPLACE]", "Adds the libraries of a payload, all or none."),
-            server("stats", 2, stats).is(&[NoScript, AllowBusy])
+            server("stats", 2, stats).is(&[NoScript, AllowBusy, SkipConfirm])
                 .doc("", "Describes the running function, and counts the others."),
-            server("kill", 2, |session, _| kill(session, Kind::Function)).is(&[NoScript, AllowBusy])
+            server("kill", 2, |session, _| kill(session, Kind::Function)).is(&[NoScript, AllowBusy, SkipConfirm])
                 .doc("", "Ends the running function, unless it has written."),
             help(),
         ]),
@@ -158,7 +158,6 @@ fn list_libraries(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     let is_wanted = |library: &&Library| {
         pattern.is_none_or(|pattern| glob::matches_ignoring_case(pattern, library.name.as_bytes()))
     };
-    session.client().has_seen_data = true;
     session.engine.with_libraries(session.id, |_, libraries| {
         let wanted: Vec<_> = libraries.iter().filter(is_wanted).collect();
         session.reply.array(wanted.len());
@@ -185,7 +184,6 @@ fn write_library(library: &Library, with_code: bool, reply: &mut Reply) {
 }
 
 fn dump_libraries(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
-    session.client().has_seen_data = true;
     session.reply.bulk(rdb::dump_libraries(&session.engine.scripting.sources));
     Ok(())
 }

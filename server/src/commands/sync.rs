@@ -13,11 +13,11 @@ pub(super) const FAMILY: Family = Family {
     group: "server",
     category: Categories::empty(),
     commands: &[
-        server("psync", -3, psync).is(&[Admin, NoScript, NoMulti])
+        server("psync", -3, psync).is(&[Admin, NoScript, NoMulti, SkipConfirm])
             .doc("replicationid offset [FAILOVER]", "Used by replicas: asks for the stream from an offset."),
-        server("sync", 1, sync).is(&[Admin, NoScript, NoMulti])
+        server("sync", 1, sync).is(&[Admin, NoScript, NoMulti, SkipConfirm])
             .doc("", "Used by old replicas: asks for a snapshot and the stream."),
-        server("replconf", -1, replconf).is(&[Admin, NoScript, Loading, Stale, AllowBusy])
+        server("replconf", -1, replconf).is(&[Admin, NoScript, Loading, Stale, AllowBusy, SkipConfirm])
             .doc("[option value [option value ...]]", "Used by replicas: describes one, or acknowledges an offset."),
     ],
 };

@@ -11,15 +11,15 @@ pub(super) const FAMILY: Family = Family {
     group: "transactions",
     category: Categories::TRANSACTION,
     commands: &[
-        server("multi", 1, multi).is(&[NoScript, Loading, Stale, Fast, AllowBusy, Immediate])
+        server("multi", 1, multi).is(&[NoScript, Loading, Stale, Fast, AllowBusy, Immediate, SkipConfirm])
             .doc("", "Starts a transaction."),
-        server("exec", 1, exec).is(&[NoScript, Loading, Stale, SkipSlowlog, Immediate, RunsQueue])
+        server("exec", 1, exec).is(&[NoScript, Loading, Stale, SkipSlowlog, Immediate, RunsQueue, SkipConfirm])
             .doc("", "Runs the queued commands as one."),
-        server("discard", 1, discard).is(&[NoScript, Loading, Stale, Fast, AllowBusy, Immediate])
+        server("discard", 1, discard).is(&[NoScript, Loading, Stale, Fast, AllowBusy, Immediate, SkipConfirm])
             .doc("", "Drops the queued commands."),
-        server("watch", -2, watch).is(&[NoScript, Loading, Stale, Fast, AllowBusy, Immediate]).keys(&[keys::from(1, Access::Inspect)])
+        server("watch", -2, watch).is(&[NoScript, Loading, Stale, Fast, AllowBusy, Immediate, SkipConfirm]).keys(&[keys::from(1, Access::Inspect)])
             .doc("key [key ...]", "Makes the next transaction fail if any of the keys changes."),
-        server("unwatch", 1, unwatch).is(&[NoScript, Loading, Stale, Fast, AllowBusy])
+        server("unwatch", 1, unwatch).is(&[NoScript, Loading, Stale, Fast, AllowBusy, SkipConfirm])
             .doc("", "Forgets all watched keys."),
     ],
 };
@@ -38,13 +38,15 @@ fn exec(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
     if engine.clients[*id].transaction.is_none() {
         return Err(Error::new("EXEC without MULTI"));
     }
+    // Each queued command asks for its own confirmation. Whether the watched keys have changed is
+    // data too, whichever way the answer goes.
+    engine.clients[*id].has_seen_data |= engine.config.is_quorum && engine.watches.has_any(*id);
     let is_stale = engine.watched_key_changed(*id);
     let transaction = engine.end_transaction(*id).unwrap_or_default();
     if transaction.has_failed {
         return Err(Error::fixed("EXECABORT Transaction discarded because of previous errors."));
     }
     if is_stale {
-        engine.clients[*id].has_seen_data = true;
         reply.null_array();
         return Ok(());
     }

@@ -147,7 +147,8 @@ impl Engine {
             )));
         }
         if self.is_stalled()
-            && (command.concerns_data(args)
+            && (command.needs_confirmation(args)
+                || (command.has(Flag::RunsQueue) && self.watches.has_any(id))
                 || of_any.has_any(&[Flag::Write, Flag::ReadOnly, Flag::RunsScript]))
         {
             return Err(NO_MAJORITY);

@@ -34,7 +34,7 @@ impl Engine {
     ) -> bool {
         let (started, mark) = (self.clock.ticks, reply.mark());
         self.observe_keyspace();
-        if self.config.is_quorum && command.concerns_data(args) {
+        if self.config.is_quorum && command.needs_confirmation(args) {
             self.clients[id].has_seen_data = true;
         }
         let outcome = match command.handler {

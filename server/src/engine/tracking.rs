@@ -214,6 +214,7 @@ impl Engine {
             return;
         }
         write_keys(&mut client.outbox);
+        client.has_seen_data = true;
         client.wake();
         self.check_output(target, self.clients[target].unsent());
     }

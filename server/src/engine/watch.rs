@@ -26,6 +26,10 @@ impl Watches {
         self.by_client.is_empty()
     }
 
+    pub(crate) fn has_any(&self, id: ClientId) -> bool {
+        self.by_client.contains_key(&id)
+    }
+
     pub(crate) fn is_spoiled(&self, id: ClientId) -> bool {
         self.by_client.get(&id).is_some_and(|watcher| watcher.is_spoiled)
     }
