@@ -5,13 +5,14 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, ToSocketAddrs};
 use std::rc::{Rc, Weak};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use picket_daemon::acl::Acl;
 use picket_daemon::config::Directive;
+use picket_daemon::net::Places;
 use picket_daemon::pubsub::PubSub;
 use picket_daemon::tls::Tls;
 use picket_sentinel_core::{
@@ -21,6 +22,8 @@ use tokio::sync::{Notify, Semaphore};
 use tokio::task::{spawn_blocking, spawn_local};
 use tokio::time::Instant;
 
+use crate::admission::{self, Admission};
+use crate::capacity::{Capacity, Needs};
 use crate::client::{ClientId, Clients};
 use crate::commands::Commands;
 use crate::config::Config;
@@ -33,7 +36,8 @@ use crate::{Setup, script};
 /// Redis's exit status for `SENTINEL SIMULATE-FAILURE`.
 const SIMULATED_CRASH: i32 = 99;
 /// Each lookup holds a thread, and a store must never wait for one.
-static LOOKUPS: Semaphore = Semaphore::const_new(32);
+pub(crate) const MAX_LOOKUPS: usize = 32;
+static LOOKUPS: Semaphore = Semaphore::const_new(MAX_LOOKUPS);
 
 pub(crate) type Shared = Rc<RefCell<App>>;
 
@@ -47,6 +51,9 @@ pub(crate) struct App {
     pub(crate) tls: Option<Tls>,
     pub(crate) commands: Commands,
     pub(crate) clients: Clients,
+    pub(crate) places: Places,
+    pub(crate) capacity: Capacity,
+    needs: Needs,
     pub(crate) pubsub: PubSub<ClientId>,
     pub(crate) links: HashMap<ConnectionId, Rc<Link>>,
     /// Notifying one kills its script.
@@ -80,6 +87,7 @@ impl App {
         tracing::info!("Sentinel ID is {}", state.id);
         let app = Rc::new_cyclic(|this| {
             RefCell::new(Self {
+                needs: Needs::of(&config, &state),
                 core: Sentinel::new(state, config.core_settings(), rand::random(), Time(0)),
                 commands: Commands::new(&config.renamed_commands),
                 config,
@@ -88,6 +96,8 @@ impl App {
                 included_users,
                 tls,
                 clients: Clients::default(),
+                places: Places::default(),
+                capacity: Capacity::default(),
                 pubsub: PubSub::default(),
                 links: HashMap::new(),
                 scripts: HashMap::new(),
@@ -105,6 +115,7 @@ impl App {
                 this: this.clone(),
             })
         });
+        app.borrow_mut().review_capacity();
         app.borrow_mut().handle(Input::Tick);
         Ok(app)
     }
@@ -137,6 +148,11 @@ impl App {
                 Effect::Connect { id, address, renames } => {
                     let link = Rc::new(Link::new(id, renames));
                     self.links.insert(id, link.clone());
+                    // A new server is dialled before it is stored.
+                    if self.links.len() > self.needs.links {
+                        self.needs.links = self.links.len();
+                        self.review_capacity();
+                    }
                     spawn_local(link::run(self.shared(), link, address));
                 }
                 Effect::Send(id, command) => {
@@ -172,6 +188,25 @@ impl App {
         }
     }
 
+    /// Fits the limits on clients to the descriptors that are left, and closes clients beyond them.
+    pub(crate) fn review_capacity(&mut self) {
+        let capacity = Capacity::acquire(&self.config, self.needs);
+        let old = std::mem::replace(&mut self.capacity, capacity);
+        if capacity == old {
+            return;
+        }
+        // Each server that is found lowers the limits a little, which is not worth a warning each.
+        match capacity.shortage(&self.config) {
+            Some(shortage) if capacity.open_files != old.open_files => tracing::warn!("{shortage}"),
+            Some(shortage) => tracing::debug!("{shortage}"),
+            None => {}
+        }
+        self.places.set_limit(capacity.connections());
+        self.forwarding.set_limit(capacity.forwarded);
+        admission::close_excess(self, Admission::Client, capacity.clients);
+        admission::close_excess(self, Admission::Peer, capacity.peer_places);
+    }
+
     fn shared(&self) -> Shared {
         self.this.upgrade().expect("the app is borrowed through a strong reference")
     }
@@ -183,6 +218,9 @@ impl App {
     }
 
     fn store(&mut self, state: State) {
+        // Every group, server and peer that is added is stored.
+        self.needs = Needs::of(&self.config, &state);
+        self.review_capacity();
         let users = self.users_changed.then(|| UserLines::new(&self.acl, &self.included_users));
         let snapshot = Snapshot { state, options: self.config.options.clone(), users };
         let (app, storage) = (self.shared(), self.storage.clone());
@@ -214,12 +252,16 @@ impl App {
 
 /// Looks a name up, tells the core, and says whether it has an address.
 pub(crate) async fn resolve(app: &Shared, name: Arc<str>) -> bool {
-    let permit = LOOKUPS.acquire().await;
-    let found = tokio::net::lookup_host((&*name, 0)).await;
+    let (permit, host) = (LOOKUPS.acquire().await, name.clone());
+    let look_up = move || {
+        // The thread keeps the permit, since it goes on even if whoever asked has gone.
+        let _permit = permit;
+        (&*host, 0).to_socket_addrs()
+    };
+    let found = spawn_blocking(look_up).await.unwrap_or_else(|error| Err(error.into()));
     let found =
         found.inspect_err(|error| tracing::debug!("Failed to resolve hostname '{name}': {error}"));
     let addresses: Vec<IpAddr> = found.into_iter().flatten().map(|address| address.ip()).collect();
-    drop(permit);
     let resolved = !addresses.is_empty();
     app.borrow_mut().handle(Input::Resolved(name, addresses));
     resolved

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use picket_daemon::acl::UserId;
 use picket_daemon::http;
-use picket_daemon::net::{Endpoint, Stream};
+use picket_daemon::net::{Endpoint, Place, Stream};
 use picket_daemon::pubsub::Message;
 use picket_resp::{Limits, Reply, Requests};
 use picket_sentinel_core::{Answer, Ticket};
@@ -16,6 +16,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout, timeout_at};
 
+use crate::admission::{self, Admission};
 use crate::app::{self, App, Shared};
 use crate::commands::{self, Delay};
 
@@ -37,6 +38,8 @@ pub(crate) struct Client {
     pub(crate) peer: Endpoint,
     pub(crate) local: Endpoint,
     pub(crate) descriptor: i32,
+    /// Changed only by [`Clients::set_admission`].
+    pub(crate) admission: Admission,
     /// `None` until it has logged in.
     pub(crate) user: Option<UserId>,
     pub(crate) name: String,
@@ -75,6 +78,7 @@ struct Signals {
     has_output: Notify,
     has_room: Notify,
     killed: Notify,
+    admitted: Notify,
 }
 
 impl Client {
@@ -86,6 +90,11 @@ impl Client {
     pub(crate) fn kill(&mut self) {
         self.closing = true;
         self.signals.killed.notify_one();
+    }
+
+    pub(crate) fn close_after_replies(&mut self) {
+        self.closing = true;
+        self.signals.has_output.notify_one();
     }
 
     /// Takes what can be sent now, and says whether that is the last.
@@ -106,6 +115,8 @@ impl Client {
 #[derive(Default)]
 pub(crate) struct Clients {
     pub(crate) by_id: BTreeMap<ClientId, Client>,
+    /// How many of them have each [`Admission`].
+    counts: [usize; 3],
     tickets: HashMap<Ticket, ClientId>,
     last_ticket: u64,
     pub(crate) stats: Stats,
@@ -117,6 +128,8 @@ pub(crate) struct Clients {
 pub(crate) struct Stats {
     pub(crate) connections: u64,
     pub(crate) rejected: u64,
+    /// Closed to make room for the sentinel's own needs, or for a peer.
+    pub(crate) evicted: u64,
     pub(crate) commands: u64,
     pub(crate) errors: u64,
     pub(crate) bytes_in: u64,
@@ -126,6 +139,34 @@ pub(crate) struct Stats {
 impl Clients {
     pub(crate) fn get(&mut self, id: ClientId) -> &mut Client {
         self.by_id.get_mut(&id).expect("only its own task removes a client, as its last act")
+    }
+
+    pub(crate) fn count(&self, admission: Admission) -> usize {
+        self.counts[admission as usize]
+    }
+
+    /// How many are connected, without those that are about to be refused.
+    pub(crate) fn connected(&self) -> usize {
+        self.by_id.len() - self.count(Admission::Pending)
+    }
+
+    pub(crate) fn set_admission(&mut self, id: ClientId, admission: Admission) {
+        let client = self.get(id);
+        client.signals.admitted.notify_one();
+        let old = std::mem::replace(&mut client.admission, admission);
+        self.counts[old as usize] -= 1;
+        self.counts[admission as usize] += 1;
+    }
+
+    fn add(&mut self, id: ClientId, client: Client) {
+        self.counts[client.admission as usize] += 1;
+        self.by_id.insert(id, client);
+    }
+
+    fn remove(&mut self, id: ClientId) {
+        if let Some(client) = self.by_id.remove(&id) {
+            self.counts[client.admission as usize] -= 1;
+        }
     }
 
     /// Reserves the client's next reply for the core's answer.
@@ -173,24 +214,23 @@ impl Clients {
     }
 }
 
-pub(crate) async fn serve(app: Shared, stream: Stream, is_tls: bool) {
-    if let Err(error) = accept(&app, stream, is_tls).await {
+pub(crate) async fn serve(app: Shared, stream: Stream, place: Place, is_tls: bool) {
+    if let Err(error) = accept(&app, stream, &place, is_tls).await {
         tracing::debug!("A client's connection failed: {error}");
     }
 }
 
-async fn accept(app: &Shared, mut stream: Stream, is_tls: bool) -> io::Result<()> {
+async fn accept(app: &Shared, mut stream: Stream, place: &Place, is_tls: bool) -> io::Result<()> {
     stream.keep_alive(app.borrow().config.tcp_keepalive)?;
     let tls = app.borrow().tls.clone();
     if let Some(tls) = tls.filter(|_| is_tls) {
-        stream = tls.accept(stream).await?;
+        stream = tls.accept_unless_displaced(stream, place).await?;
     }
     let (id, signals) = admit(&mut app.borrow_mut(), &stream)?;
     let (reader, writer) = tokio::io::split(stream);
     let reading = async {
         read(app, id, &signals, reader).await?;
-        app.borrow_mut().clients.get(id).closing = true;
-        signals.has_output.notify_one();
+        app.borrow_mut().clients.get(id).close_after_replies();
         std::future::pending().await
     };
     let outcome = tokio::select! {
@@ -198,10 +238,11 @@ async fn accept(app: &Shared, mut stream: Stream, is_tls: bool) -> io::Result<()
         () = signals.killed.notified() => Ok(()),
         failure = reading => failure,
         written = write(app, id, &signals, writer) => written,
+        () = admission::expire(app, id, place, &signals.admitted) => Ok(()),
     };
     let mut app = app.borrow_mut();
     app.pubsub.forget(id);
-    app.clients.by_id.remove(&id);
+    app.clients.remove(id);
     outcome
 }
 
@@ -209,9 +250,8 @@ async fn accept(app: &Shared, mut stream: Stream, is_tls: bool) -> io::Result<()
 fn admit(app: &mut App, stream: &Stream) -> io::Result<(ClientId, Rc<Signals>)> {
     let (peer, local) = stream.endpoints()?;
     let mut out = Reply::default();
-    if app.clients.by_id.len() >= app.config.max_clients {
-        out.error("ERR max number of clients reached");
-    } else if app.config.protected_mode && app.acl.is_default_passwordless() && !peer.is_local() {
+    let has_room = app.clients.count(Admission::Client) < app.capacity.clients;
+    if app.config.protected_mode && app.acl.is_default_passwordless() && !peer.is_local() {
         out.error(PROTECTED);
     }
     let (closing, signals) = (!out.is_empty(), Rc::<Signals>::default());
@@ -222,6 +262,7 @@ fn admit(app: &mut App, stream: &Stream) -> io::Result<(ClientId, Rc<Signals>)> 
         peer,
         local,
         descriptor: stream.as_fd().as_raw_fd(),
+        admission: if has_room { Admission::Client } else { Admission::Pending },
         user: app.acl.implicit_user(),
         name: String::new(),
         library_name: String::new(),
@@ -236,7 +277,7 @@ fn admit(app: &mut App, stream: &Stream) -> io::Result<(ClientId, Rc<Signals>)> 
         closing,
         signals: signals.clone(),
     };
-    app.clients.by_id.insert(id, client);
+    app.clients.add(id, client);
     Ok((id, signals))
 }
 
@@ -311,6 +352,11 @@ fn step(app: &mut App, id: ClientId, requests: &mut Requests, resolved: Option<b
         return Next::Read(app.config.idle_timeout.filter(|_| !app.pubsub.is_subscriber(id)));
     };
     if request.arg(0).is_some_and(http::is_mistaken_for_command) {
+        return Next::Stop;
+    }
+    if app.clients.get(id).admission == Admission::Pending
+        && !admission::screen(app, id, &request.args())
+    {
         return Next::Stop;
     }
     if let Err(delay) = commands::execute(app, id, &request.args(), resolved) {

@@ -5,7 +5,9 @@
 //!
 //! Internal to Picket: this API may change in any release.
 
+mod admission;
 mod app;
+mod capacity;
 mod client;
 mod commands;
 mod config;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use picket_daemon::PICKET_VERSION;
 use picket_daemon::http::Requests;
 use picket_daemon::net::Listener;
-use picket_daemon::process::{self, PidFile, Signals};
+use picket_daemon::process::{PidFile, Signals};
 use picket_sentinel_core::Input;
 use tokio::task::spawn_local;
 use tokio::time::{sleep, sleep_until, timeout};
@@ -16,8 +16,6 @@ use crate::app::{App, Shared};
 use crate::forward::Forwarding;
 use crate::{Setup, client, http};
 
-/// Descriptors wanted beyond `maxclients`: seven per group of three servers, for thousands of groups.
-const FILES_FOR_LINKS: u64 = 50_000;
 /// How long a shutdown waits for the last store.
 const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -28,8 +26,6 @@ pub(crate) async fn serve(setup: Setup) -> Result<(), Box<dyn Error>> {
     for warning in &setup.warnings {
         tracing::warn!("{warning}");
     }
-    let clients = config.max_clients + 2 * config.forward_max_clients;
-    process::raise_open_files(clients as u64 + FILES_FOR_LINKS);
 
     let mut plain = Listener::tcp(&config.bind, config.port, config.tcp_backlog)?;
     plain.extend(
@@ -58,12 +54,7 @@ pub(crate) async fn serve(setup: Setup) -> Result<(), Box<dyn Error>> {
         .map(|listener| (listener, false))
         .chain(secure.into_iter().map(|listener| (listener, true)));
     for (listener, is_tls) in listeners {
-        let app = app.clone();
-        spawn_local(async move {
-            loop {
-                spawn_local(client::serve(app.clone(), listener.accept().await, is_tls));
-            }
-        });
+        spawn_local(accept(app.clone(), listener, is_tls));
     }
     tracing::info!("Ready to accept connections");
     let supervised = app.borrow().config.supervised;
@@ -87,6 +78,17 @@ pub(crate) async fn serve(setup: Setup) -> Result<(), Box<dyn Error>> {
     _ = timeout(SHUTDOWN_PATIENCE, settled).await;
     tracing::warn!("Sentinel is now ready to exit, bye bye...");
     Ok(())
+}
+
+async fn accept(app: Shared, listener: Listener, is_tls: bool) {
+    let places = app.borrow().places.clone();
+    loop {
+        let stream = listener.accept().await;
+        // An operator may have changed the limit on open files since.
+        app.borrow_mut().review_capacity();
+        let place = places.take().await;
+        spawn_local(client::serve(app.clone(), stream, place, is_tls));
+    }
 }
 
 /// Ticks the core whenever it asked to be woken.

@@ -67,7 +67,7 @@ fn start(args: Vec<OsString>) -> Result<(), Failure> {
     if config.supervised == Supervised::Upstart {
         tracing::info!("No effect, since only systemd is supported: supervised");
     }
-    if let Err(possible) = crate::engine::reserve_descriptors(config.maxclients) {
+    if let Err(possible) = crate::net::reserve_descriptors(&config) {
         tracing::warn!("The limit on open files lowers maxclients to {possible}; see 'ulimit -n'");
         config.maxclients = possible;
     }

@@ -19,6 +19,7 @@ mod interop;
 mod io_threads;
 mod launcher;
 mod migration;
+mod open_files;
 mod operating;
 mod peer_files;
 mod persistence;

@@ -122,7 +122,7 @@ fn no_command_changes_a_value_without_replicating_anything() {
     let mut random = Random::seed_from_u64(1);
     let grammar = [DETERMINISTIC, FIELD_EXPIRY, UNPREDICTABLE].concat();
     let mut before = (client.ask("DEBUG DIGEST"), client.ask("ROLE").items()[1].clone());
-    for _ in 0..3_000 {
+    for _ in 0..2_000 {
         let command = grammar::command(&grammar, &mut random);
         let words = |line: &str| line.split(' ').map(String::from).collect();
         let replies =

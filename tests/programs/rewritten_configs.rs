@@ -9,7 +9,7 @@ use picket_drill::launch::{NodeBuilder, NodeKind};
 
 use crate::support::*;
 
-/// How release 0.1 and Redis 7.2 write the default user, without a password and with `old`.
+/// How earlier releases and Redis 7.2 write the default user, without a password and with `old`.
 const WRITTEN_OPEN: &str = "user default on nopass sanitize-payload ~* &* +@all";
 const WRITTEN_WITH_OLD: &str = "user default on sanitize-payload \
     #cba06b5736faf67e54b07b561eae94395e774c517a7d910a54369e1263ccfbd4 ~* &* +@all";

@@ -41,6 +41,13 @@ pub fn is_mistaken_for_command(name: &[u8]) -> bool {
     name.eq_ignore_ascii_case(b"post") || name.eq_ignore_ascii_case(b"host:")
 }
 
+/// The most descriptors that [`Requests::open`] and its connections take.
+pub fn descriptors_needed(addresses: &[BindAddress], port: u16) -> usize {
+    /// For the listener, the connection that is replacing the oldest, and the thread's runtime.
+    const OVERHEAD: usize = 8;
+    if port == 0 { 0 } else { addresses.len() * (MAX_CONNECTIONS + OVERHEAD) }
+}
+
 type Question = (Request, oneshot::Sender<Response>);
 
 /// The requests that are the daemon's to answer.

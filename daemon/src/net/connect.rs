@@ -9,8 +9,16 @@ use tokio::net::{TcpSocket, TcpStream, lookup_host};
 ///
 /// A name is looked up off the runtime's threads. The caller sets the time limit.
 pub async fn connect(host: &str, port: u16, source: Option<IpAddr>) -> io::Result<TcpStream> {
+    connect_to_any(lookup_host((host, port)).await?, source).await
+}
+
+/// As [`connect`], for addresses that are already known.
+pub async fn connect_to_any(
+    addresses: impl Iterator<Item = SocketAddr>,
+    source: Option<IpAddr>,
+) -> io::Result<TcpStream> {
     let mut failure = io::Error::other("the host has no address in the source address's family");
-    for address in lookup_host((host, port)).await? {
+    for address in addresses {
         if source.is_none_or(|source| source.is_ipv4() == address.is_ipv4()) {
             match connect_to(address, source).await {
                 Ok(stream) => return Ok(stream),

@@ -30,7 +30,7 @@ pub use self::client::Connector;
 
 pub use self::settings::{ClientAuth, TlsSettings};
 use self::trust::Trust;
-use crate::net::Stream;
+use crate::net::{Place, Stream};
 
 /// A client that has not finished its handshake is not yet subject to any other limit.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -104,6 +104,19 @@ impl Tls {
         };
         let handshake = TlsAcceptor::from(self.server.clone()).accept(stream);
         Ok(Stream::Tls(Box::new(tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await??.into())))
+    }
+
+    /// As [`accept`](Self::accept), but gives up if a newer connection needs the place.
+    pub async fn accept_unless_displaced(
+        &self,
+        stream: Stream,
+        place: &Place,
+    ) -> io::Result<Stream> {
+        tokio::select! {
+            biased;
+            outcome = self.accept(stream) => outcome,
+            () = place.displaced() => Err(io::Error::other("too many connections are waiting")),
+        }
     }
 
     /// Takes the client's part. The caller sets the time limit.

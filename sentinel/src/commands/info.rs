@@ -71,8 +71,13 @@ fn server(app: &mut App) -> String {
 
 fn clients(app: &mut App) -> String {
     fields! {
-        "connected_clients": app.clients.by_id.len(),
-        "maxclients": app.config.max_clients,
+        "connected_clients": app.clients.connected(),
+        "maxclients": app.capacity.clients,
+        "picket_configured_maxclients": app.config.max_clients,
+        "picket_forwarded_clients": app.forwarding.clients(),
+        "picket_forward_maxclients": app.capacity.forwarded,
+        "picket_open_files_limit": app.capacity.open_files,
+        "picket_reserved_files": app.capacity.reserved_files,
         "blocked_clients": 0,
         "pubsub_clients": app.clients.by_id.keys().filter(|&&id| app.pubsub.is_subscriber(id)).count(),
     }
@@ -86,6 +91,8 @@ fn stats(app: &mut App) -> String {
         "total_net_input_bytes": stats.bytes_in,
         "total_net_output_bytes": stats.bytes_out,
         "rejected_connections": stats.rejected,
+        "evicted_clients": stats.evicted,
+        "picket_rejected_forwarded_connections": app.forwarding.rejected(),
         "pubsub_channels": app.pubsub.names(Kind::Channel).len(),
         "pubsub_patterns": app.pubsub.names(Kind::Pattern).len(),
         "total_error_replies": stats.errors,

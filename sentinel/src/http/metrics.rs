@@ -41,7 +41,7 @@ pub(super) fn collect(app: &App) -> Metrics {
         .family("picket_uptime_seconds", "Time since the process started.")
         .sample(&[], app.started_at.elapsed().as_secs() as f64)
         .family("picket_clients", "Open client connections.")
-        .sample(&[], app.clients.by_id.len() as f64)
+        .sample(&[], app.clients.connected() as f64)
         .family("picket_sentinel_forwarded_clients", "Open connections of the forwarding ports.")
         .sample(&[], app.forwarding.clients() as f64)
         .family("picket_sentinel_tilt", "Whether it is in TILT.")

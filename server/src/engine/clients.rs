@@ -1,14 +1,10 @@
 //! Clients arriving, leaving, and going over their limits.
 
-use picket_daemon::process::raise_open_files;
-
 use super::{Engine, PauseScope};
 use crate::client::{Client, ClientId, Closing, Peer, Socket};
 use crate::command::{Error, Outcome};
 use crate::config::OutputLimit;
 
-/// Descriptors kept for listeners, files and links.
-const RESERVED_DESCRIPTORS: u64 = 32;
 /// A lower `maxmemory-clients` would close even the client that came to raise it.
 const MIN_CLIENT_MEMORY: usize = 128 << 10;
 
@@ -21,15 +17,6 @@ const PROTECTED: Error = Error::fixed(
      or turn the protection off with 'CONFIG SET protected-mode no' if the network is trusted; then \
      run 'CONFIG REWRITE' to keep the change.",
 );
-
-/// Raises the limit on open files to fit `maxclients`, or returns how many clients do fit.
-pub(crate) fn reserve_descriptors(maxclients: u32) -> Result<(), u32> {
-    let wanted = u64::from(maxclients) + RESERVED_DESCRIPTORS;
-    match raise_open_files(wanted) {
-        limit if limit >= wanted => Ok(()),
-        limit => Err(limit.saturating_sub(RESERVED_DESCRIPTORS).max(1) as u32),
-    }
-}
 
 impl Engine {
     pub(crate) fn add_client(&mut self, socket: Socket) -> Outcome<ClientId> {

@@ -37,7 +37,6 @@ use picket_store::{HashKey, Keyspace};
 
 pub(crate) use self::access::attempt;
 pub(crate) use self::admit::Demands;
-pub(crate) use self::clients::reserve_descriptors;
 pub(crate) use self::clock::Nanos;
 pub(crate) use self::eviction::Breakdown;
 pub(crate) use self::execute::Nesting;

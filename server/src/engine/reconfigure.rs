@@ -1,7 +1,8 @@
 //! Putting changed settings into effect.
 
-use super::{Engine, reserve_descriptors};
+use super::Engine;
 use crate::config::Config;
+use crate::net::reserve_descriptors;
 
 /// The directive that could not be applied, and why.
 pub(crate) type Failure = (&'static str, String);
@@ -40,11 +41,12 @@ impl Engine {
     fn acquire(&mut self, old: &Config) -> Result<(), Failure> {
         let (new, shared) = (&self.config, self.shared());
         if new.maxclients > old.maxclients {
-            reserve_descriptors(new.maxclients).map_err(|possible| {
+            reserve_descriptors(new).map_err(|possible| {
                 let limit =
                     "The operating system is not able to handle the specified number of clients";
                 ("maxclients", format!("{limit}, try with {possible}"))
             })?;
+            self.listeners.limit_connections(new);
         }
         if new.dir != old.dir {
             if old.appendonly && new.appendonly && self.persistence.log.is_some() {

@@ -57,3 +57,23 @@ fn it_does_not_make_an_outside_client_look_local() {
         assert!(stranger.receive_until_closed().unwrap().starts_with(b"-DENIED"));
     });
 }
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn it_goes_on_when_the_masters_name_stops_resolving() {
+    in_own_machine(|_| {
+        let (shell, master, [port]) = (Shell::default(), server().start().unwrap(), ports());
+        shell.write("hosts", "127.0.0.1 master.test\n");
+        sh(&shell, "mount --bind hosts /etc/hosts");
+        let lines = format!(
+            "sentinel resolve-hostnames yes\nsentinel announce-hostnames yes\n\
+             sentinel monitor mymaster master.test {} 2\nforward-port {} mymaster",
+            master.port(),
+            port.number()
+        );
+        let _sentinel = sentinel().config(lines).start().unwrap();
+        assert_eq!(Client::connect(port.addr()).unwrap().ask("PING"), "PONG");
+        shell.write("hosts", "");
+        assert_eq!(Client::connect(port.addr()).unwrap().ask("PING"), "PONG");
+    });
+}

@@ -102,6 +102,11 @@ impl<'a> GroupView<'a> {
         self.cx.shown(&self.group.master.endpoint)
     }
 
+    /// The addresses that the master's host last resolved to, the best first.
+    pub fn master_addresses(self) -> &'a [std::net::IpAddr] {
+        self.cx.names.addresses(&self.group.master.endpoint.host)
+    }
+
     /// The epoch in which that master was chosen.
     pub fn config_epoch(self) -> Epoch {
         self.group.config_epoch
