@@ -10,6 +10,14 @@ const INTRODUCTION: &str = "\
 The data server's commands, generated from its command table. Replies and error texts are Redis
 7.2's, in RESP2 and RESP3; [compatibility.md](compatibility.md) lists the differences. The
 sentinel's commands are in [sentinel.md](sentinel.md).
+
+## Replies that do not wait for a majority
+
+Under [`durability quorum`](guarantees.md) every reply waits for a majority, except those of the commands
+below, of `HELP` subcommands, and of `PUBLISH` on the sentinels' hello channel. `EXEC` does wait if the
+client watches a key or if a queued command waits. So do the messages that subscribers, monitors and caching
+clients get. `INFO` and `SLOWLOG` can reflect writes that are not confirmed.
+
 ";
 
 #[test]
@@ -20,6 +28,14 @@ fn the_page_of_commands_is_current() {
             groups.push(group);
         }
     }
+    let skips = |command: &super::Command| command.has(Flag::SkipConfirm);
+    let listed = all().iter().filter(|it| skips(it) && !it.parent().is_some_and(skips));
+    let mut names: Vec<_> = listed
+        .filter(|command| command.name != "help")
+        .map(|command| format!("`{}`", command.full_name.replace('|', " ").to_uppercase()))
+        .collect();
+    names.sort();
+    _ = writeln!(page, "{}.", names.join(", "));
     for group in groups {
         let title = group[..1].to_uppercase() + &group[1..].replace('-', " ");
         _ = write!(

@@ -16,6 +16,28 @@ generated from the server's own. The sentinel's directives are in [sentinel.md](
 Besides these there are `include`, `rename-command`, `user` and Redis's `tls-*` directives, which
 work as in the sentinel.
 
+## Rewriting
+
+`CONFIG REWRITE`, and a sentinel that stores its state, replace the config file atomically and keep its
+comments and order. These rules hold for both:
+
+- A setting or user from an included file is written only while it differs from that file, and then
+  after the `include`. So later edits of the included file count.
+- A deleted user that an included file defines is written as `user NAME off reset`. A group that a
+  sentinel has removed is written as `sentinel removed NAME`. Delete that line to get either back.
+- The default user gets a line only if `ACL SETUSER` or a `user` line has changed it.
+  [Security](security.md#requirepass-and-the-default-user) says how that line and `requirepass` combine.
+- Every file that a daemon replaces keeps its owner, group and mode, and a symbolic link is followed.
+  A daemon that may not keep the owner or the group logs that, and gives the new group no more access
+  than everybody has. Hard links, extended attributes and POSIX ACLs are not kept.
+
+## Open files
+
+Each daemon raises its limit on open files to fit `maxclients`. If it cannot, it sets aside what it needs
+itself and lowers `maxclients`, with a warning. A server sets aside 56 descriptors, 2 for each listening
+socket and 72 for each address of `http-port`. An unfinished TLS handshake takes a client's descriptor,
+and the oldest is closed when a new connection needs one.
+
 ## Directives
 
 | Directive | Default | `CONFIG SET` | Meaning |
