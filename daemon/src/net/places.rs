@@ -55,8 +55,8 @@ impl Places {
         }
         state.taken += 1;
         state.last_serial += 1;
-        let (serial, displaced) = (state.last_serial, Arc::<Notify>::default());
-        state.pending.insert(serial, displaced.clone());
+        let serial = state.last_serial;
+        state.pending.insert(serial, Arc::default());
         Some(Place { places: self.clone(), serial })
     }
 
