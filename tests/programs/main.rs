@@ -4,6 +4,7 @@
 
 mod access;
 mod clients;
+mod confirmation;
 mod crashes;
 mod differential;
 mod drill_builtin;
@@ -18,12 +19,15 @@ mod interop;
 mod io_threads;
 mod launcher;
 mod migration;
+mod open_files;
 mod operating;
 mod peer_files;
 mod persistence;
 mod quorum;
 mod replica_settings;
+mod replicated_effects;
 mod replication;
+mod rewritten_configs;
 mod scripts;
 mod sentinel;
 mod server;
