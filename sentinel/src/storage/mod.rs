@@ -1,5 +1,6 @@
 //! Where the state is kept: in the config file as Redis keeps it, or else in a file of its own.
 
+mod history;
 mod includes;
 mod state_file;
 #[cfg(test)]
@@ -13,15 +14,10 @@ use nix::unistd::{AccessFlags, access};
 use picket_daemon::acl::Acl;
 use picket_daemon::config::{ConfigError, Directive, Place, Rewrite, format_line};
 use picket_daemon::{files, text};
-use picket_sentinel_core::{Epoch, GroupState, HistoryId, State};
+use picket_sentinel_core::{GroupState, State};
 
 use self::includes::Includes;
 use crate::config::{Config, Entry, Options, key_of, render_group, render_own};
-
-/// Starts a line of ours that Redis, which refuses unknown directives, reads as a comment. The rest
-/// is a group, its config epoch and, as of that epoch, its master's replication id and the id that
-/// its Picket servers carry. An unknown id is `-`, or left out if it is last.
-const HISTORY_PREFIX: &str = "# picket-history-v1 ";
 
 /// All that one store writes.
 pub(crate) struct Snapshot {
@@ -135,22 +131,8 @@ impl Storage {
         self.carried.iter().any(|entry| entry.key == "user")
     }
 
-    /// A line from another epoch was left behind by Redis, which keeps comments, and says nothing.
     pub(crate) fn restore_histories(&self, state: &mut State) {
-        let parse = |line: &'_ String| {
-            let mut words = line.split(' ');
-            Some((
-                (words.next()?.to_owned(), words.next().and_then(Epoch::parse)?.get()),
-                (HistoryId::parse(words.next()?), words.next().and_then(|id| id.parse().ok())),
-            ))
-        };
-        let histories: HashMap<_, _> = self.histories.iter().filter_map(parse).collect();
-        for group in &mut state.groups {
-            (group.history, group.identity) = histories
-                .get(&(group.name.to_string(), group.config_epoch.get()))
-                .copied()
-                .unwrap_or_default();
-        }
+        history::restore(&self.histories, &mut state.groups);
     }
 
     /// Writes the snapshot durably. Each change of fortune is logged once.
@@ -178,7 +160,7 @@ impl Storage {
     fn write(&mut self, snapshot: &Snapshot) -> io::Result<Option<io::Error>> {
         let changed = self.update_groups(&snapshot.state.groups);
         let written = self.written.take();
-        let histories: String = snapshot.state.groups.iter().filter_map(history_line).collect();
+        let histories: String = snapshot.state.groups.iter().filter_map(history::line).collect();
 
         let mut obstacle = None;
         if let Some(path) = self.config_file.as_deref().filter(|_| !self.prefers_state_file) {
@@ -304,7 +286,7 @@ fn rewrite_whole<'a>(
     let old = text::decode(old).map_err(io::Error::other)?;
     let kept = old
         .split_inclusive(|&byte| byte == b'\n')
-        .filter(|line| !line.starts_with(HISTORY_PREFIX.as_bytes()));
+        .filter(|line| !line.starts_with(history::PREFIX.as_bytes()));
     let mut rewrite =
         Rewrite::new(&kept.collect::<Vec<_>>().concat(), |words| key_of(&words[0], &words[1..]));
     let current: HashSet<&str> = entries.clone().map(|entry| entry.key.as_str()).collect();
@@ -341,20 +323,11 @@ fn read(path: &Path) -> io::Result<Vec<u8>> {
     }
 }
 
-fn history_line(group: &GroupState) -> Option<String> {
-    let ids = [group.history.map(|id| id.to_string()), group.identity.map(|id| id.to_string())];
-    ids.iter().any(Option::is_some).then(|| {
-        let ids = ids.map(|id| id.unwrap_or_else(|| "-".into())).join(" ");
-        let (name, epoch) = (&group.name, group.config_epoch);
-        format!("{HISTORY_PREFIX}{name} {epoch} {}\n", ids.trim_end_matches(" -"))
-    })
-}
-
 fn history_lines(path: &Path) -> Vec<String> {
     let text = read(path).ok().and_then(|bytes| text::decode(&bytes).ok()).unwrap_or_default();
     String::from_utf8_lossy(&text)
         .lines()
-        .filter_map(|line| line.strip_prefix(HISTORY_PREFIX))
+        .filter_map(|line| line.strip_prefix(history::PREFIX))
         .map(str::to_owned)
         .collect()
 }

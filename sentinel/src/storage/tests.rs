@@ -69,6 +69,7 @@ fn fail_over(snapshot: &mut Snapshot) {
     group.master = at("db-2.example:6379");
     group.history = Some(HistoryId::from_bytes([1; 20]));
     group.identity = Some("ab".repeat(20).parse().unwrap());
+    group.mode = format!("quorum 7 {0},{0}", "cd".repeat(20)).parse().unwrap();
     group.replicas = vec![at("10.0.0.1:6379"), at("[::1]:6380")];
     group.peers = vec![(SentinelId::from_bytes([2; 20]), Endpoint { port: 0, ..at("10.0.0.9:1") })];
 }
