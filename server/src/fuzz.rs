@@ -59,7 +59,9 @@ pub fn rdb(input: &[u8]) {
 
 /// Reads a file of commands with its trailers, and a manifest.
 pub fn aof(input: &[u8]) {
-    if let Ending::Torn { sound } | Ending::Damaged { sound, .. } = ending_of(input) {
+    if let Ending::Torn { sound } | Ending::Garbled { sound } | Ending::Damaged { sound, .. } =
+        ending_of(input)
+    {
         assert_eq!(ending_of(&input[..sound as usize]), Ending::Clean);
     }
     if let Ok(manifest) = Manifest::parse(input) {

@@ -27,5 +27,6 @@ mod startup;
 #[cfg(test)]
 mod testing;
 
-pub use persistence::check::{Fault, Finding, check, repair};
+pub use persistence::check::{Fault, Finding, Settings, check};
+pub use persistence::repair::repair;
 pub use startup::main;

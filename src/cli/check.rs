@@ -6,13 +6,14 @@ use std::process::ExitCode;
 use clap::Args;
 use console::Term;
 use picket_drill::report::text::printable;
-use picket_server::Finding;
+use picket_server::{Finding, Settings};
 
 use super::COULD_NOT_RUN;
 use super::screen::{self, Screen};
 
 pub(super) const AFTER_HELP: &str = "\
-The file itself is never changed. A repaired copy holds all that comes before the first fault.
+The file itself is never changed. A repaired copy holds all that comes before the first fault,
+and a mark that keeps a voter from counting in an election until it has caught up.
 
 Exit status: 0 if a server would load it, or a copy was repaired; 1 if it is damaged; 2 if it
 could not be read.";
@@ -21,6 +22,9 @@ could not be read.";
 pub(super) struct Options {
     /// An RDB file, an append-only file, or the manifest of several
     file: PathBuf,
+    /// The server's config, for its rename-command, databases and aof-load-truncated
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
     /// Write a repaired copy: a file for a file, a folder for a manifest
     #[arg(long)]
     repair: bool,
@@ -38,7 +42,8 @@ pub(super) fn run(options: &Options) -> ExitCode {
 
 fn check(options: &Options) -> Result<ExitCode, String> {
     let file = std::path::absolute(&options.file).map_err(|error| error.to_string())?;
-    let findings = picket_server::check(&file)?;
+    let settings = options.config.as_deref().map_or(Ok(Settings::default()), Settings::read)?;
+    let findings = picket_server::check(&file, &settings)?;
     let screen = Screen::new(Term::stdout(), false);
     findings.iter().for_each(|finding| screen.say(printable(&describe(finding))));
     let mut faults = findings.iter().filter_map(|finding| finding.fault.as_ref()).peekable();

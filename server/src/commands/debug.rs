@@ -9,7 +9,6 @@ use crate::command::Flag;
 use crate::command::prelude::*;
 use crate::config::Defaults;
 use crate::engine::Nesting;
-use crate::persistence::log::{Entrance, Folder, replay};
 
 const DEBUG: &[Flag] = &[Admin, NoScript, Loading, Stale, Protected];
 /// For what changes data, which a load would then replace.
@@ -148,15 +147,8 @@ fn reload(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
 }
 
 fn loadaof(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
-    let (folder, engine) = (Folder::of(&session.engine.config), &mut *session.engine);
-    engine.write_log();
-    let manifest = folder
-        .find_log()
-        .map_err(Error::new)?
-        .ok_or_else(|| Error::new("there is no append-only file"))?;
-    engine.flush_databases(&engine.keyspace.indexes().collect::<Vec<_>>());
-    engine.install_libraries(None);
-    replay(Entrance::Inside(engine), &folder, &manifest).map_err(Error::new)?;
+    let engine = &mut *session.engine;
+    engine.reload_log().map_err(Error::new)?;
     engine.persistence.saved_writes = engine.keyspace.journal().writes();
     session.ok()
 }

@@ -1,18 +1,40 @@
 //! What a server acknowledges to its master, and what its log lets it claim after a restart.
 
+use std::path::PathBuf;
+
 use picket_replication::Offset;
 use picket_replication::quorum::LogState;
 
-use super::Standby;
+use super::{Durability, Standby};
 use crate::config::Fsync;
 use crate::engine::Engine;
+use crate::persistence::log::Integrity;
+
+impl Durability {
+    /// The watermark lies beside the state file, so that it stays when the log's folder is replaced.
+    pub(crate) fn watermark_path(&self) -> PathBuf {
+        self.state_file.with_added_extension("watermark")
+    }
+}
 
 impl Engine {
-    /// Takes up the role that the config and the state file allow, once the data is loaded.
-    pub(crate) fn take_up_role(&mut self, from_log: bool) {
+    /// Decides whether the data that was just loaded has all that this server acknowledged, and
+    /// stores that. `log` is what the log has lost, if the data came from one.
+    pub(crate) fn restore_vote(&mut self, log: Option<Integrity>) {
         let offset = self.replication.position().map(|position| position.offset);
-        self.durability.member.loaded(offset, from_log, self.config.replicaof.is_none());
+        let member = &mut self.durability.member;
+        // Data that stands at no offset must not rank by the epoch of a roster in it either.
+        if offset.is_none() && member.has_voters() {
+            member.replay(None);
+        }
+        let is_whole = log.is_none_or(|integrity| integrity == Integrity::Whole);
+        member.loaded(offset.filter(|_| is_whole), log.is_some(), self.config.replicaof.is_none());
         self.store_identity();
+    }
+
+    /// Takes up the role that the config and the state file allow, once the log is open.
+    pub(crate) fn take_up_role(&mut self) {
+        self.update_watermark();
         match self.config.replicaof.clone() {
             Some(master) => self.follow(master),
             None if self.must_await_sentinel() => {
@@ -37,17 +59,27 @@ impl Engine {
             && !config.no_appendfsync_on_rewrite
             && self.established_log().is_some();
         let offset = if syncs_first { self.synced_offset() } else { self.replication.offset() };
-        let durability = &mut self.durability;
+        let (durability, progress) = (&mut self.durability, &mut self.persistence.progress);
+        if !syncs_first {
+            progress.acknowledged_unsynced = progress.changed;
+        }
         // What was vouched for under an earlier policy must have reached the disk too.
-        let is_synced = syncs_first
-            && (durability.member.identity().log == LogState::Synced
-                || Some(offset) >= durability.last_vouched);
+        let is_synced = syncs_first && progress.synced >= progress.acknowledged_unsynced;
         durability.member.vouch(offset);
         durability.member.expect_of_log(if is_synced { LogState::Synced } else { LogState::Lossy });
-        if !durability.is_store_failing {
+        self.update_watermark();
+        if !self.durability.is_store_failing {
             self.store_identity();
         }
         self.durability.member.vouch(offset)
+    }
+
+    /// As a voter: records how much of the log is synced, so that a restart notices if it is shorter.
+    fn update_watermark(&mut self) {
+        let (durability, persistence) = (&self.durability, &mut self.persistence);
+        if let Some(log) = persistence.log.as_ref().filter(|_| durability.member.has_voters()) {
+            persistence.watermark.record(log, || durability.watermark_path());
+        }
     }
 
     /// As a replica: what its next acknowledgement vouches for, if it votes.

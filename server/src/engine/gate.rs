@@ -199,7 +199,7 @@ impl Engine {
             self.safe_sequence()
         };
         match self.established_log() {
-            Some(log) if safe < stamp.log && log.trouble.is_none() => Passage::Shut,
+            Some(log) if safe < stamp.log && log.failure().is_none() => Passage::Shut,
             Some(_) if safe < stamp.log && peer == Peer::Normal => Passage::Lost,
             _ => Passage::Open,
         }

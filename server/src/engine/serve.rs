@@ -210,13 +210,7 @@ impl Engine {
         args: Args<'_>,
         reply: &mut Reply,
     ) -> Result<(), String> {
-        match self.names.resolve_replayed(args) {
-            Err(_) => return Err(format!("Unknown command '{}'", args[0].escape_ascii())),
-            Ok(command) if !command.accepts(args.len()) => {
-                return Err(Error::arity(&command.full_name).to_string());
-            }
-            Ok(_) => {}
-        }
+        crate::persistence::log::check_command(&self.names, args)?;
         if let Verdict::Run(command) = self.admit(id, args, reply) {
             self.execute(id, command, args, None, reply, Nesting::Top);
         }

@@ -1,17 +1,49 @@
 //! Inspecting data files without starting a server, for `picket check`.
 
-use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
+use std::fs::{self, File};
+use std::io;
 use std::path::{Path, PathBuf};
 
-use picket_daemon::files::{self, Replacement};
-use picket_store::rdb::{self, Header, LoadOptions, Writer};
+use picket_daemon::config::Invocation;
+use picket_store::rdb::{self, LoadOptions};
 use picket_store::{Dataset, HashKey, Keyspace};
 
-use super::log::{Ending, Folder, Manifest, Reader};
+use super::Image;
+use super::log::{
+    Consumer, Folder, Layout, LogFile, Problem, Reader, Role, Scanned, check_command, scan,
+};
+use crate::command::Names;
+use crate::config::Config;
 
 /// More than any server is configured with, yet cheap to make.
-const DATABASES: u32 = 1 << 16;
+pub(super) const DATABASES: u32 = 1 << 16;
+
+/// The parts of a server's config that decide whether it loads a file.
+pub struct Settings {
+    names: Names,
+    /// `None` if no config was given.
+    databases: Option<u32>,
+    may_cut: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { names: Names::default(), databases: None, may_cut: true }
+    }
+}
+
+impl Settings {
+    /// Reads them from a server's config file.
+    pub fn read(path: &Path) -> Result<Self, String> {
+        let read = || {
+            let directives = picket_daemon::config::read_file(path)?;
+            let (config, source) = Config::load(Invocation { file: None, directives })?;
+            let (databases, may_cut) = (Some(config.databases), config.aof_load_truncated);
+            Names::renamed(&source.renames).map(|names| Self { names, databases, may_cut })
+        };
+        read().map_err(|error| error.to_string())
+    }
+}
 
 /// What was found in one file.
 #[derive(Debug)]
@@ -34,149 +66,109 @@ pub struct Fault {
     /// Whether a server would set it aside and start, as it does with what a crash leaves.
     pub is_harmless: bool,
     /// How much of the file can be kept, or `None` if the fault is in RDB data.
-    sound: Option<u64>,
+    pub(super) sound: Option<u64>,
 }
 
-/// The files that `path` stands for, in order: itself, or those of its manifest.
-fn files_of(path: &Path) -> Result<(Vec<PathBuf>, Option<Manifest>), String> {
+/// The log that `path` is the manifest of, or `None` if it is not named as a manifest is.
+pub(super) fn log_of(path: &Path) -> Result<Option<Layout>, String> {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let Some(prefix) = name.strip_suffix(".manifest") else { return Ok((vec![path.into()], None)) };
+    let Some(prefix) = name.strip_suffix(".manifest") else { return Ok(None) };
     let folder =
         Folder { path: path.parent().unwrap_or(Path::new("")).into(), prefix: prefix.into() };
-    let manifest =
-        folder.read_manifest()?.ok_or_else(|| format!("{} does not exist", path.display()))?;
-    Ok((manifest.parts().map(|part| folder.file(part)).collect(), Some(manifest)))
+    let layout = if path.exists() { folder.find_log()? } else { None };
+    layout.map(Some).ok_or_else(|| format!("{} does not exist", path.display()))
 }
 
-fn load(file: &File) -> Result<rdb::Loaded, rdb::Error> {
-    rdb::load(file, Dataset::new(DATABASES, HashKey(rand::random())), &LoadOptions::default(), drop)
+/// A file with its place in the log, if a manifest beside it gives it one.
+fn locate(path: &Path) -> io::Result<LogFile> {
+    let neighbours = path.parent().into_iter().flat_map(fs::read_dir).flatten().flatten();
+    let logs = neighbours.filter_map(|entry| log_of(&entry.path()).ok()?);
+    let listed = logs.flat_map(|layout| layout.files).find(|file| file.path == path);
+    listed.map_or_else(|| LogFile::alone(path), Ok)
+}
+
+pub(super) fn load(file: &File, databases: u32) -> Result<rdb::Loaded, rdb::Error> {
+    rdb::load(file, Dataset::new(databases, HashKey(rand::random())), &LoadOptions::default(), drop)
 }
 
 /// Reads an RDB file, a file of commands, or all the files of a manifest. It changes nothing.
-pub fn check(path: &Path) -> Result<Vec<Finding>, String> {
-    let (files, _) = files_of(path)?;
-    let mut findings = Vec::new();
-    for (index, file) in files.iter().enumerate() {
-        let is_last = files[index + 1..]
-            .iter()
-            .all(|later| later.metadata().is_ok_and(|facts| facts.len() == 0));
-        findings.push(
-            check_file(file, is_last).map_err(|error| format!("{}: {error}", file.display()))?,
-        );
-    }
-    Ok(findings)
+pub fn check(path: &Path, settings: &Settings) -> Result<Vec<Finding>, String> {
+    let unreadable = |path: &Path, error| format!("{}: {error}", path.display());
+    let files = match log_of(path)? {
+        Some(layout) => layout.files,
+        None => vec![locate(path).map_err(|error| unreadable(path, error))?],
+    };
+    let check = |file| check_file(file, settings).map_err(|error| unreadable(&file.path, error));
+    files.iter().map(check).collect()
 }
 
-fn check_file(path: &Path, is_last: bool) -> io::Result<Finding> {
-    let (mut file, mut first, mut contents) = (File::open(path)?, Vec::new(), Vec::new());
-    file.by_ref().take(1).read_to_end(&mut first)?;
-    file.rewind()?;
-    let is_rdb = path.extension().is_some_and(|extension| extension == "rdb");
-    let finding = |contents: &[String], fault| Finding {
-        file: path.into(),
-        contents: contents.join(", then "),
-        fault,
+fn check_file(file: &LogFile, settings: &Settings) -> io::Result<Finding> {
+    let mut inspector = Inspector { settings, contents: Vec::new() };
+    let is_dump = file.role == Role::SingleFile && file.path.extension() == Some("rdb".as_ref());
+    let fault = if is_dump {
+        let failure = inspector.snapshot(&File::open(&file.path)?).err();
+        failure.map(|(cause, offset)| describe(Problem::Snapshot(cause), offset, None))
+    } else {
+        let Scanned { commands, fault } = scan(file, settings.may_cut, &mut inspector)?;
+        let is_worth_telling = |&count: &u64| count > 0 || inspector.contents.is_empty();
+        let commands = commands.filter(is_worth_telling);
+        inspector.contents.extend(commands.map(|count| format!("{count} commands")));
+        fault.map(|fault| describe(fault.problem, fault.offset, fault.sound))
     };
-    let mut start = 0;
-    if is_rdb || first == b"R" {
-        let (loaded, failure) = load(&file).map_or_else(
-            |mut error| (error.partial.take().map(|partial| *partial), Some(error)),
-            |loaded| (Some(loaded), None),
-        );
-        contents.extend(
-            loaded
-                .as_ref()
-                .map(|loaded| format!("{} keys in RDB version {}", loaded.keys, loaded.version)),
-        );
-        start = loaded.map_or(0, |loaded| loaded.size);
-        let fault = failure.map(|error| Fault {
-            description: error.problem.to_string(),
-            offset: error.offset,
-            is_harmless: false,
-            sound: None,
-        });
-        if is_rdb || fault.is_some() {
-            return Ok(finding(&contents, fault));
+    Ok(Finding { file: file.path.clone(), contents: inspector.contents.join(", then "), fault })
+}
+
+fn describe(problem: Problem, offset: u64, sound: Option<u64>) -> Fault {
+    let is_harmless = matches!(problem, Problem::Tail { .. });
+    let description = match problem {
+        Problem::Tail { .. } => "it ends with an unfinished write".into(),
+        Problem::Unfinished(why) => format!("it ends with an unfinished write, and {why}"),
+        Problem::Damaged(what) => what.into(),
+        Problem::Snapshot(cause) => cause,
+        Problem::Command(cause) => {
+            format!("{cause} (if the server renames commands, give its --config)")
         }
+    };
+    Fault { description, offset, is_harmless, sound }
+}
+
+/// Reads what a server would load, and only describes it.
+struct Inspector<'a> {
+    settings: &'a Settings,
+    contents: Vec<String>,
+}
+
+impl Consumer for Inspector<'_> {
+    fn snapshot(&mut self, file: &File) -> Result<u64, (String, u64)> {
+        let databases = self.settings.databases.unwrap_or(DATABASES);
+        let summary = |loaded: &rdb::Loaded| {
+            format!("{} keys in RDB version {}", loaded.keys, loaded.version)
+        };
+        let loaded = load(file, databases).map_err(|error| {
+            self.contents.extend(error.partial.as_deref().map(summary));
+            (error.problem.to_string(), error.offset)
+        })?;
+        self.contents.push(summary(&loaded));
+        let loaded = Image::of(loaded)?.rdb;
+        let mut keyspace = Keyspace::new(databases, HashKey::default(), 0);
+        keyspace.replace(loaded.dataset);
+        let highest = keyspace.indexes().filter(|&db| keyspace.entries(db).next().is_some()).last();
+        // Without the server's config, it is not known whether the server has that many.
+        if let Some(highest) = highest.filter(|db| db.0 >= Config::default().databases)
+            && let Some(summary) = self.contents.last_mut()
+        {
+            *summary += &format!(" that need 'databases {}'", highest.0 + 1);
+        }
+        Ok(loaded.size)
     }
-    file.seek(SeekFrom::Start(start))?;
-    let (mut reader, mut commands) = (Reader::new(file, start), 0);
-    let ending = loop {
-        if let Some(ending) = reader.fill()? {
-            break ending;
-        }
-        commands += u64::from(reader.front().is_some_and(|record| record.request.wire().is_some()));
-        reader.pop();
-    };
-    contents.push(format!("{commands} commands"));
-    let fault = |description: &str, offset, sound, is_harmless| Fault {
-        description: description.into(),
-        offset,
-        is_harmless,
-        sound: Some(sound),
-    };
-    Ok(finding(
-        &contents,
-        match ending {
-            Ending::Clean => None,
-            Ending::Torn { sound } => {
-                Some(fault("it ends with an unfinished write", sound, sound, is_last))
+
+    fn records(&mut self, reader: &mut Reader<File>) -> Result<(), String> {
+        while let Some(record) = reader.front() {
+            if record.request.wire().is_some() {
+                check_command(&self.settings.names, &record.request.args())?;
             }
-            Ending::Damaged { sound, at } => {
-                Some(fault("it is damaged, with sound commands after the damage", at, sound, false))
-            }
-        },
-    ))
-}
-
-/// Copies all that comes before the first fault to `destination`, which must not exist: a file for
-/// a file, and a folder for a manifest.
-pub fn repair(path: &Path, findings: &[Finding], destination: &Path) -> Result<(), String> {
-    if destination.exists() {
-        return Err(format!("{} already exists", destination.display()));
-    }
-    let kept = findings
-        .iter()
-        .position(|finding| finding.fault.is_some())
-        .map_or(findings.len(), |faulty| faulty + 1);
-    let written = match files_of(path)?.1 {
-        None => findings.iter().try_for_each(|finding| copy_sound_part(finding, destination)),
-        Some(mut manifest) => std::fs::create_dir(destination).and_then(|()| {
-            let copy = |finding: &Finding| {
-                copy_sound_part(
-                    finding,
-                    &destination.join(finding.file.file_name().unwrap_or_default()),
-                )
-            };
-            findings[..kept].iter().try_for_each(copy)?;
-            manifest.increments.truncate(kept - usize::from(manifest.base.is_some()));
-            files::replace(
-                &destination.join(path.file_name().unwrap_or_default()),
-                manifest.to_text().as_bytes(),
-            )
-        }),
-    };
-    written.map_err(|error| format!("{}: {error}", destination.display()))
-}
-
-fn copy_sound_part(finding: &Finding, destination: &Path) -> io::Result<()> {
-    let (source, copy) = (File::open(&finding.file)?, Replacement::create(destination)?);
-    match finding.fault.as_ref().map_or(Some(u64::MAX), |fault| fault.sound) {
-        Some(sound) => _ = io::copy(&mut source.take(sound), &mut copy.file())?,
-        None => {
-            let partial = load(&source)
-                .err()
-                .and_then(|error| error.partial)
-                .ok_or_else(|| io::Error::other("nothing of it can be read"))?;
-            let mut keyspace = Keyspace::new(DATABASES, HashKey::default(), 0);
-            keyspace.replace(partial.dataset);
-            // The copy has no replication id: it is not the data that any offset stands for.
-            let libraries = partial.libraries.into_iter().map(Into::into).collect();
-            let mut writer =
-                Writer::new(copy.file(), Header { libraries, ..Header::of(&keyspace) })?;
-            writer.keyspace(&keyspace)?;
-            writer.finish()?;
+            reader.pop();
         }
+        Ok(())
     }
-    copy.commit()
 }

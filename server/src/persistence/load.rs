@@ -13,7 +13,7 @@ use picket_lua::Libraries;
 use picket_store::rdb::{self, LoadOptions, Loaded};
 use picket_store::{Dataset, UnixMillis};
 
-use super::log::{Bookmark, Entrance, Folder, replay};
+use super::log::{Bookmark, Entrance, Folder, Replayed, replay};
 use super::snapshot::key_delay;
 use crate::engine::{Engine, Shared};
 use crate::replication::Resumption;
@@ -67,12 +67,24 @@ pub(crate) struct Image {
 
 impl Loader {
     pub(crate) fn run(self, source: impl Read) -> Result<Image, String> {
+        self.load(source).map_err(|(problem, offset)| format!("{problem} (at offset {offset})"))
+    }
+
+    /// As `run`, with the offset apart from the error.
+    pub(super) fn load(self, source: impl Read) -> Result<Image, (String, u64)> {
         let loaded = rdb::load(source, self.dataset, &self.options, |offset| {
             self.loaded_bytes.store(offset, Ordering::Relaxed);
             key_delay(self.key_delay).into_iter().for_each(std::thread::sleep);
         });
-        let rdb = loaded.map_err(|error| error.to_string())?;
-        Ok(Image { libraries: compile_libraries(&rdb.libraries)?, rdb })
+        Image::of(loaded.map_err(|error| (error.problem.to_string(), error.offset))?)
+    }
+}
+
+impl Image {
+    /// Compiles the libraries of RDB data. An error comes with the offset of the data's end.
+    pub(super) fn of(rdb: Loaded) -> Result<Self, (String, u64)> {
+        let libraries = compile_libraries(&rdb.libraries).map_err(|cause| (cause, rdb.size))?;
+        Ok(Self { rdb, libraries })
     }
 }
 
@@ -156,25 +168,27 @@ impl Engine {
 /// error: starting empty would soon overwrite it.
 pub(crate) async fn load_at_start(engine: &Shared) -> Result<(), String> {
     let loading = engine.clone();
-    let from_log = tokio::task::spawn_blocking(move || load_from_disk(&loading))
+    let replayed = tokio::task::spawn_blocking(move || load_from_disk(&loading))
         .await
         .map_err(|error| error.to_string())??;
     let mut engine = engine.lock();
+    // Opening the log removes the evidence of a loss, so the state file must record it first.
+    engine.restore_vote(replayed.as_ref().map(|log| log.integrity));
     if engine.config.appendonly {
-        engine.open_log(from_log)?;
+        engine.open_log(replayed.as_ref())?;
     }
-    engine.persistence.saved_writes =
-        if from_log { engine.keyspace.journal().writes() } else { engine.persistence.saved_writes };
+    if replayed.is_some() {
+        engine.persistence.saved_writes = engine.keyspace.journal().writes();
+    }
     engine.stats.commands.fill(Default::default());
-    engine.take_up_role(from_log);
+    engine.take_up_role();
     engine.persistence.loading = None;
     engine.end_batch();
     Ok(())
 }
 
-/// Loads the log or the RDB file, whichever the config prefers, or else the other. Says whether it
-/// was the log.
-fn load_from_disk(engine: &Shared) -> Result<bool, String> {
+/// Loads the log or the RDB file, whichever the config prefers, or else the other.
+fn load_from_disk(engine: &Shared) -> Result<Option<Replayed>, String> {
     let (folder, rdb, prefers_log) = {
         let config = &engine.lock().config;
         (Folder::of(config), config.rdb_path(), config.appendonly)
@@ -183,16 +197,16 @@ fn load_from_disk(engine: &Shared) -> Result<bool, String> {
         rdb.try_exists().map_err(|error| format!("Cannot load {}: {error}", rdb.display()))?;
     let started = Instant::now();
     let log = if prefers_log || !has_rdb { folder.find_log()? } else { None };
-    if let Some(manifest) = &log {
+    let mut replayed = None;
+    if let Some(layout) = log {
         if !prefers_log {
             tracing::warn!(
                 "appendonly is off, but there is no RDB file: loading {} rather than starting empty",
                 folder.path.display()
             );
         }
-        if let Some(resumption) = replay(Entrance::Shared(engine), &folder, manifest)? {
-            engine.lock().resume_history(resumption);
-        }
+        let replayed = replayed.insert(replay(Entrance::Shared(engine), layout)?);
+        engine.lock().assess_log(replayed);
         tracing::info!(
             "DB loaded from append only file: {:.3} seconds",
             started.elapsed().as_secs_f64()
@@ -204,7 +218,7 @@ fn load_from_disk(engine: &Shared) -> Result<bool, String> {
     }
     // Not before: after a load that fails, the operator should find all as it was.
     rdb.parent().into_iter().chain([&*folder.path]).for_each(files::remove_leftovers);
-    Ok(log.is_some())
+    Ok(replayed)
 }
 
 fn load_rdb(engine: &Shared, path: &Path) -> Result<(), String> {

@@ -3,6 +3,7 @@
 pub(crate) mod check;
 mod load;
 pub(crate) mod log;
+pub(crate) mod repair;
 mod save;
 mod snapshot;
 
@@ -29,6 +30,7 @@ pub(crate) struct Persistence {
     pub(crate) log: Option<log::Log>,
     pub(crate) progress: log::Progress,
     pub(crate) rewrites: log::Rewrites,
+    pub(crate) watermark: log::Watermark,
     /// What is read from the log is not written to it again, nor replicated.
     pub(crate) is_replaying: bool,
     /// A background save was asked for, and starts when the running snapshot ends.
@@ -52,6 +54,7 @@ impl Persistence {
             log: None,
             progress: log::Progress::default(),
             rewrites: log::Rewrites::default(),
+            watermark: log::Watermark::default(),
             is_replaying: false,
             is_save_scheduled: false,
             saved_writes: 0,
@@ -71,7 +74,7 @@ impl Persistence {
 
     #[inline]
     pub(crate) fn has_trouble(&self) -> bool {
-        self.failed_at.is_some() || self.log.as_ref().is_some_and(|log| log.trouble.is_some())
+        self.failed_at.is_some() || self.log.as_ref().is_some_and(|log| log.failure().is_some())
     }
 }
 

@@ -181,6 +181,8 @@ impl Engine {
         if failure.is_none() || job.is_cancelled() {
             self.start_due_snapshot();
         }
+        // `no-appendfsync-on-rewrite` may have put a sync off.
+        self.schedule_log_sync();
         self.end_batch();
     }
 

@@ -18,7 +18,8 @@ pub(crate) struct Part {
 pub(crate) struct Manifest {
     pub(crate) base: Option<Part>,
     pub(crate) increments: Vec<Part>,
-    /// Files that Redis no longer needed, but had yet to delete.
+    /// Files that are not loaded, and are deleted once the next manifest is stored. No new file
+    /// takes one of their names.
     pub(crate) history: Vec<Part>,
 }
 
@@ -76,6 +77,16 @@ impl Manifest {
         self.base.iter().chain(&self.increments)
     }
 
+    /// Whether a file is one to load, or in the history.
+    pub(super) fn names(&self, part: &Part) -> bool {
+        self.parts().chain(&self.history).any(|known| known.name == part.name)
+    }
+
+    /// The sequence number that follows `last` and all of the history.
+    fn sequence_after(&self, last: Option<&Part>) -> u64 {
+        last.into_iter().chain(&self.history).map(|part| part.sequence).max().unwrap_or(0) + 1
+    }
+
     pub(crate) fn to_text(&self) -> String {
         let kinds = self
             .base
@@ -109,25 +120,33 @@ impl Folder {
         self.path.join(format!("{}.manifest", self.prefix))
     }
 
-    /// While this file exists, files without a manifest are those of a log that was never finished.
+    /// While this file exists, the log was due to be replaced, and files that no manifest names are
+    /// left from an attempt at that.
     pub(crate) fn unfinished_path(&self) -> PathBuf {
         self.path.join(format!("{}.unfinished", self.prefix))
     }
 
+    pub(super) fn mark_unfinished(&self) -> io::Result<()> {
+        self.create()?;
+        fs::File::create(self.unfinished_path()).map(drop)
+    }
+
     pub(crate) fn next_base(&self, manifest: &Manifest) -> Part {
-        let sequence = manifest.base.as_ref().map_or(0, |base| base.sequence) + 1;
+        let sequence = manifest.sequence_after(manifest.base.as_ref());
         Part { name: format!("{}.{sequence}.base.rdb", self.prefix), sequence }
     }
 
     pub(crate) fn next_increment(&self, manifest: &Manifest) -> Part {
-        let sequence = manifest.increments.last().map_or(0, |last| last.sequence) + 1;
+        let sequence = manifest.sequence_after(manifest.increments.last());
         Part { name: format!("{}.{sequence}.incr.aof", self.prefix), sequence }
     }
 
     pub(crate) fn create(&self) -> io::Result<()> {
         if !self.path.is_dir() {
             fs::create_dir(&self.path)?;
-            files::sync_directory(self.path.parent().unwrap_or(Path::new(".")))?;
+            // If the folder stayed, the next call would take it for durable.
+            files::sync_directory(self.path.parent().unwrap_or(Path::new(".")))
+                .inspect_err(|_| _ = fs::remove_dir(&self.path))?;
         }
         Ok(())
     }
@@ -144,20 +163,11 @@ impl Folder {
         .map_err(|problem| format!("{}: {problem}", path.display()))
     }
 
-    /// Makes `new` the manifest, durably, and returns the files that only `old` needed.
-    pub(crate) fn replace_manifest(
-        &self,
-        old: &Manifest,
-        new: &Manifest,
-    ) -> io::Result<Vec<PathBuf>> {
+    /// Makes `new` the manifest, durably.
+    pub(crate) fn replace_manifest(&self, new: &Manifest) -> io::Result<()> {
         // The files that it names must be there before it is.
         files::sync_directory(&self.path)?;
-        files::replace(&self.manifest_path(), new.to_text().as_bytes())?;
-        let unused = old
-            .parts()
-            .chain(&old.history)
-            .filter(|part| new.parts().all(|kept| kept.name != part.name));
-        Ok(unused.map(|part| self.file(part)).chain([self.unfinished_path()]).collect())
+        files::replace(&self.manifest_path(), new.to_text().as_bytes())
     }
 }
 

@@ -4,23 +4,29 @@ use std::io::{self, Read};
 
 use picket_resp::{Limits, Request, Requests};
 
+use super::trailer::is_trailer_at;
 use crate::command::args::Arg;
 
 const READ_SIZE: u64 = 256 * 1024;
-/// How far past a fault to look for a sound command, and how many likely starts to try.
+/// How far past a fault to look for a sound record at first, and how many likely commands to try.
 const SEARCH_BYTES: u64 = 16 << 20;
 const SEARCH_TRIES: usize = 256;
+const LONGEST_TRAILER: usize = 128;
 const LIMITS: Limits = Limits::Authenticated { max_bulk: u32::MAX as usize };
 
 /// How a file ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Ending {
     Clean,
-    /// Nothing whole follows `sound`: a write was cut short, or garbage took its place.
+    /// What follows `sound` is the start of a write, and perhaps zeros where its rest should be.
     Torn {
         sound: u64,
     },
-    /// Sound commands follow the fault `at`, so no crash explains it.
+    /// Garbage follows `sound`, and nothing whole. A power cut can leave that, and so can damage.
+    Garbled {
+        sound: u64,
+    },
+    /// Sound records follow the fault `at`, so no crash explains it.
     Damaged {
         sound: u64,
         at: u64,
@@ -40,6 +46,9 @@ pub(crate) struct Reader<R> {
     place: u64,
     /// Where the transaction that is still open began.
     open_transaction: Option<u64>,
+    /// Whether a trailer has come since then, which shows that the transaction was written whole.
+    was_transaction_finished: bool,
+    commands: u64,
 }
 
 fn is_annotation(request: &Request<'_>) -> bool {
@@ -53,7 +62,29 @@ fn is_command(request: &Request<'_>) -> bool {
 impl<R: Read> Reader<R> {
     /// `source` is at `place` in its file.
     pub(crate) fn new(source: R, place: u64) -> Self {
-        Self { source, requests: Requests::default(), place, open_transaction: None }
+        Self {
+            source,
+            requests: Requests::default(),
+            place,
+            open_transaction: None,
+            was_transaction_finished: false,
+            commands: 0,
+        }
+    }
+
+    /// Where the next record starts.
+    pub(crate) fn place(&self) -> u64 {
+        self.place
+    }
+
+    /// How much of what was popped stands on its own, which leaves out an open transaction.
+    pub(crate) fn sound(&self) -> u64 {
+        self.open_transaction.unwrap_or(self.place)
+    }
+
+    /// How many commands were popped.
+    pub(crate) fn commands(&self) -> u64 {
+        self.commands
     }
 
     /// Gets the next records ready for `front`, or says how the file ended.
@@ -63,10 +94,19 @@ impl<R: Read> Reader<R> {
                 Ok(true) if self.front().is_some() => return Ok(None),
                 Ok(false) if self.read(READ_SIZE)? > 0 => {}
                 Ok(false) => return Ok(Some(self.ending(false))),
-                Ok(true) | Err(_) => {
-                    self.read(SEARCH_BYTES)?;
-                    return Ok(Some(self.ending(true)));
-                }
+                Ok(true) | Err(_) => return self.ending_after_fault().map(Some),
+            }
+        }
+    }
+
+    /// Reads on until a sound record shows the fault to be damage, or the file ends.
+    fn ending_after_fault(&mut self) -> io::Result<Ending> {
+        loop {
+            let wanted = SEARCH_BYTES.max(self.requests.pending().len() as u64);
+            let is_at_end = (self.read(wanted)? as u64) < wanted;
+            let ending = self.ending(true);
+            if is_at_end || matches!(ending, Ending::Damaged { .. }) {
+                return Ok(ending);
             }
         }
     }
@@ -89,17 +129,26 @@ impl<R: Read> Reader<R> {
             Some(name) if name.is("multi") => {
                 self.open_transaction = self.open_transaction.or(Some(self.place))
             }
-            Some(name) if name.is("exec") || name.is("discard") => self.open_transaction = None,
+            Some(name) if name.is("exec") || name.is("discard") => {
+                (self.open_transaction, self.was_transaction_finished) = (None, false)
+            }
+            _ if self.open_transaction.is_some() && is_annotation(&request) => {
+                self.was_transaction_finished |= is_trailer_at(&request.args(), self.place)
+            }
             _ => {}
         }
+        self.commands += u64::from(request.wire().is_some());
         self.place += request.size() as u64;
         self.requests.pop();
     }
 
     fn ending(&self, is_malformed: bool) -> Ending {
-        let (rest, sound) = (self.requests.pending(), self.open_transaction.unwrap_or(self.place));
+        let (rest, sound) = (self.requests.pending(), self.sound());
         if rest.is_empty() && self.open_transaction.is_none() {
             return Ending::Clean;
+        }
+        if self.was_transaction_finished {
+            return Ending::Damaged { sound, at: sound };
         }
         // An unfinished command may have a damaged length that swallows those after it. But it may
         // also hold a value that looks like commands, so those count only if they end with the file.
@@ -108,12 +157,43 @@ impl<R: Read> Reader<R> {
         let resumes = |start: usize| {
             commands_in(&rest[start..]).is_some_and(|left| is_malformed || left == 0)
         };
-        if starts.take(SEARCH_TRIES).any(resumes) {
+        if self.has_trailer_ahead() || starts.take(SEARCH_TRIES).any(resumes) {
             Ending::Damaged { sound, at: self.place }
-        } else {
+        } else if is_cut_short(rest) {
             Ending::Torn { sound }
+        } else {
+            Ending::Garbled { sound }
         }
     }
+
+    /// Whether a trailer lies ahead, at the place where it was written. A trailer ends its write, so
+    /// that write was not cut short.
+    fn has_trailer_ahead(&self) -> bool {
+        // Parsing a line moves its words within the buffer, so those lines are not searched as bytes.
+        let mut place = self.place;
+        for request in self.requests.iter() {
+            if is_trailer_at(&request.args(), place) {
+                return true;
+            }
+            place += request.size() as u64;
+        }
+        let rest = self.requests.pending();
+        memchr::memchr_iter(b'#', rest).any(|start| {
+            let line = &rest[start..rest.len().min(start + LONGEST_TRAILER)];
+            memchr::memmem::find(line, b"\r\n").is_some_and(|end| {
+                let words: Vec<_> = line[..end].split(|&byte| byte == b' ').collect();
+                is_trailer_at(&words, self.place + start as u64)
+            })
+        })
+    }
+}
+
+/// Whether `bytes` are the start of a record, and then only zeros.
+fn is_cut_short(bytes: &[u8]) -> bool {
+    let written = bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
+    let mut requests = Requests::default();
+    requests.read_buffer().extend_from_slice(&bytes[..written]);
+    matches!(bytes[..written], [] | [b'*' | b'#', ..]) && requests.parse(LIMITS) == Ok(false)
 }
 
 fn looks_like_command(bytes: &[u8]) -> bool {
@@ -194,13 +274,12 @@ mod tests {
                 if sound == cut as u64 { Ending::Clean } else { Ending::Torn { sound } }
             );
             // A power cut can leave zeros or stale blocks where the last write should be.
-            for filler in [&[0; 600][..], b"\xfe\n\xfe*junk\r\n\xfe"] {
-                let ending = ending(&[&log[..cut], filler].concat());
-                assert!(
-                    matches!(ending, Ending::Torn { sound: found } if found >= sound),
-                    "{cut}: {ending:?}"
-                );
-            }
+            assert_eq!(ending(&[&log[..cut], &[0; 600]].concat()), Ending::Torn { sound });
+            let ending = ending(&[&log[..cut], b"\xfe\n\xfe*junk\r\n", &[0xfe; 40]].concat());
+            assert!(
+                matches!(ending, Ending::Garbled { sound: found } if found >= sound),
+                "{cut}: {ending:?}"
+            );
         }
     }
 
@@ -212,5 +291,24 @@ mod tests {
         };
         assert_eq!(damaged("*3", "!3"), Ending::Damaged { sound: 0, at: 0 });
         assert_eq!(damaged("$4\r\nINCR", "$4000\r\nINCR"), Ending::Damaged { sound: 27, at: 42 });
+    }
+
+    #[test]
+    fn a_fault_before_the_trailer_of_its_own_write_is_damage() {
+        let (log, _) = sample();
+        let last = format!("{}#P 1 {}\r\n", String::from_utf8_lossy(&log), log.len());
+        let damaged = |log: &str, from: &str, to: &str| {
+            matches!(ending(log.replacen(from, to, 1).as_bytes()), Ending::Damaged { .. })
+        };
+        assert!(damaged(&last, "$14", "!14") && damaged(&last, "$14", "$94"));
+        assert!(damaged(&last, "EXEC", "PING"));
+        assert!(damaged(&last, "*3\r\n$3\r\nSET\r\n$1\r\nc", "?3\r\n$3\r\nSET\r\n$1\r\nc"));
+    }
+
+    #[test]
+    fn commands_far_beyond_a_fault_make_it_damage() {
+        let (log, _) = sample();
+        let log = [&b"?\n"[..], &vec![b'x'; 2 * SEARCH_BYTES as usize], &log].concat();
+        assert_eq!(ending(&log), Ending::Damaged { sound: 0, at: 0 });
     }
 }

@@ -1,18 +1,17 @@
-//! Loading the log.
+//! Loading the log. It changes no file.
 
-use std::fs::{self, File};
-use std::io::{self, Read, Seek, SeekFrom};
-use std::path::Path;
+use std::fs::File;
+use std::path::{Path, PathBuf};
 
-use picket_daemon::files;
 use picket_replication::Backlog;
 use picket_resp::Reply;
 
-use super::manifest::Part;
 use super::reader::Record;
-use super::trailer::Trailer;
-use super::{Bookmark, Ending, Folder, Manifest, Reader};
+use super::scan::Fault;
+use super::trailer::{Trailer, is_repair_line};
+use super::{Bookmark, Consumer, Layout, LogFile, Problem, REPAIR_AUX, Reader, scan};
 use crate::client::{ClientId, Peer, Socket};
+use crate::command::args::Arg;
 use crate::engine::{Engine, Shared};
 use crate::persistence::snapshot::key_delay;
 use crate::replication::Resumption;
@@ -32,49 +31,34 @@ impl Entrance<'_> {
     }
 }
 
-impl Folder {
-    /// The manifest of the log that is here, if there is one. A single file from before Redis 7 is
-    /// first moved in, as its base.
-    pub(crate) fn find_log(&self) -> Result<Option<Manifest>, String> {
-        let single = self.path.with_file_name(&self.prefix);
-        let upgraded = Manifest {
-            base: Some(Part { name: self.prefix.clone(), sequence: 1 }),
-            ..Manifest::default()
-        };
-        let manifest = self.read_manifest()?;
-        // The manifest is written first, so a move that was cut short is finished here.
-        if single.is_file()
-            && manifest.as_ref().is_none_or(|found| *found == upgraded)
-            && !self.path.join(&self.prefix).exists()
-        {
-            let upgrade = || {
-                self.create()?;
-                self.replace_manifest(&Manifest::default(), &upgraded)?;
-                fs::rename(&single, self.path.join(&self.prefix))?;
-                files::sync_directory(&self.path)
-            };
-            upgrade().map_err(|error| {
-                format!("Cannot move {} into {}: {error}", single.display(), self.path.display())
-            })?;
-            tracing::info!("Successfully migrated an old-style AOF into the AOF directory");
-            return Ok(Some(upgraded));
-        }
-        let is_part = |entry: &fs::DirEntry| {
-            let name = entry.file_name().to_string_lossy().into_owned();
-            name.starts_with(&self.prefix)
-                && [".base.rdb", ".base.aof", ".incr.aof"].iter().any(|end| name.ends_with(end))
-        };
-        let has_parts = || {
-            fs::read_dir(&self.path).into_iter().flatten().flatten().any(|entry| is_part(&entry))
-        };
-        if manifest.is_none() && !self.unfinished_path().exists() && has_parts() {
-            return Err(format!(
-                "{} is missing, though the files of a log are there. Restore it, or move them away",
-                self.manifest_path().display()
-            ));
-        }
-        Ok(manifest)
-    }
+/// What a log may have lost of the writes that it once held, from least to most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Integrity {
+    /// Nothing shows a loss. A write that was cut short is none, since it was never synced.
+    Whole,
+    /// It may have lost its last writes.
+    Shortened,
+    /// A repair has cut off its last writes, and left a mark.
+    Repaired,
+    /// It has lost writes and kept later ones, so its data stands at no offset of any stream.
+    Holed,
+}
+
+/// The end of a file, which a crash left unfinished, and which was not loaded.
+pub(crate) struct Tail {
+    pub(super) path: PathBuf,
+    pub(super) start: u64,
+}
+
+/// What loading a log has found.
+pub(crate) struct Replayed {
+    /// Its files, each with the size that was loaded.
+    pub(super) layout: Layout,
+    pub(crate) integrity: Integrity,
+    pub(super) tail: Option<Tail>,
+    /// Where the data stands in its stream, by the trailers.
+    pub(super) resumption: Option<Resumption>,
+    pub(super) has_failed_commands: bool,
 }
 
 /// Follows the trailers, to learn where the data stands and what it can of the stream's recent bytes.
@@ -84,19 +68,46 @@ struct Tracker {
     /// The commands since then, while they would fit in the backlog.
     since: Vec<u8>,
     has_commands_since: bool,
+    /// A replica that discards its data for a full sync logs a flush, with no trailer after it.
+    has_flush_since: bool,
     backlog_size: usize,
+    integrity: Integrity,
 }
 
 impl Tracker {
-    fn note_command(&mut self, wire: &[u8], has_run: bool) {
+    fn new(backlog_size: usize) -> Self {
+        Self {
+            last: None,
+            since: Vec::new(),
+            has_commands_since: false,
+            has_flush_since: false,
+            backlog_size,
+            integrity: Integrity::Whole,
+        }
+    }
+
+    fn note_repair(&mut self) {
+        self.integrity = self.integrity.max(Integrity::Repaired);
+    }
+
+    /// A server never appends to a repaired log, so whatever follows the mark follows a hole.
+    fn note_record(&mut self) {
+        if self.integrity == Integrity::Repaired {
+            self.integrity = Integrity::Holed;
+        }
+    }
+
+    fn note_command(&mut self, name: &[u8], wire: &[u8], has_run: bool) {
+        self.note_record();
         self.has_commands_since |= has_run;
+        self.has_flush_since |= name.is("flushall");
         if self.last.is_some() && self.since.len() < self.backlog_size {
             self.since.extend_from_slice(wire);
         }
     }
 
     fn finish(self) -> Option<Resumption> {
-        let mut last = self.last?;
+        let mut last = self.last.filter(|_| !(self.has_flush_since && self.has_commands_since))?;
         // The data has at least that much, which is enough to rank it but not to continue from.
         if self.has_commands_since {
             last.bookmark.position.id = crate::replication::new_id();
@@ -106,8 +117,13 @@ impl Tracker {
     }
 
     fn note_annotation(&mut self, record: &Record<'_>) {
-        let previous = self.last.as_ref().map(|last| last.bookmark);
-        let Some(trailer) = Trailer::parse(&record.request.args(), previous) else { return };
+        let (words, previous) =
+            (record.request.args(), self.last.as_ref().map(|last| last.bookmark));
+        if is_repair_line(&words) {
+            return self.note_repair();
+        }
+        let Some(trailer) = Trailer::parse(&words, previous) else { return };
+        self.note_record();
         let (bookmark, offset) = (trailer.bookmark, trailer.bookmark.position.offset);
         let continued =
             self.last.take().map(|last| last.backlog).filter(|backlog| {
@@ -120,7 +136,7 @@ impl Tracker {
         });
         self.last = (trailer.place == record.place).then_some(Resumption { bookmark, backlog });
         self.since.clear();
-        self.has_commands_since = false;
+        (self.has_commands_since, self.has_flush_since) = (false, false);
     }
 }
 
@@ -132,116 +148,83 @@ struct Replay<'a> {
     done: u64,
 }
 
-/// Loads a log into an empty keyspace, and returns where that leaves the data in its stream.
-pub(crate) fn replay(
-    mut entrance: Entrance<'_>,
-    folder: &Folder,
-    manifest: &Manifest,
-) -> Result<Option<Resumption>, String> {
-    let mut sizes = Vec::new();
-    for path in manifest.parts().map(|part| folder.file(part)) {
-        let facts = fs::metadata(&path).map_err(|error| {
-            format!("The AOF file {} doesn't exist or cannot be read: {error}", path.display())
-        })?;
-        sizes.push(facts.len());
-    }
-    let (client, backlog_size) = entrance.enter(|engine| {
-        engine
-            .persistence
-            .loading
-            .iter_mut()
-            .for_each(|loading| loading.total_bytes = sizes.iter().sum());
+/// Loads a log into an empty keyspace.
+pub(crate) fn replay(mut entrance: Entrance<'_>, mut layout: Layout) -> Result<Replayed, String> {
+    let total_bytes = layout.files.iter().map(|file| file.size).sum();
+    let (client, backlog_size, errors_before) = entrance.enter(|engine| {
+        engine.persistence.loading.iter_mut().for_each(|loading| loading.total_bytes = total_bytes);
         engine.persistence.is_replaying = true;
         let client = engine.clients.add(Socket::none(), engine.clock.instant);
         client.peer = Peer::Log;
         let id = client.id;
         engine.clients.unlist(id);
-        (id, engine.config.repl_backlog_size)
+        (id, engine.config.repl_backlog_size, engine.stats.unexpected_errors)
     });
-    let tracker =
-        Tracker { last: None, since: Vec::new(), has_commands_since: false, backlog_size };
-    let mut replay = Replay { entrance, client, tracker, done: 0 };
-    let outcome = manifest.parts().enumerate().try_for_each(|(index, part)| {
-        let is_last = sizes[index + 1..].iter().all(|&size| size == 0);
-        replay.load_file(&folder.file(part), index == 0, is_last)?;
-        replay.done += sizes[index];
+    let (mut replay, mut tail) =
+        (Replay { entrance, client, tracker: Tracker::new(backlog_size), done: 0 }, None);
+    let outcome = layout.files.iter_mut().try_for_each(|file| {
+        if let Some(start) = replay.load_file(file, &layout.name)? {
+            (tail, file.size) = (Some(Tail { path: file.path.clone(), start }), start);
+        }
+        replay.done += file.size;
         Ok(())
     });
-    replay.entrance.enter(|engine| {
+    let has_failed_commands = replay.entrance.enter(|engine| {
         engine.remove_client(client);
         engine.persistence.is_replaying = false;
+        engine.stats.unexpected_errors > errors_before
     });
-    outcome.map(|()| replay.tracker.finish())
+    let (integrity, resumption) = (replay.tracker.integrity, replay.tracker.finish());
+    outcome.map(|()| Replayed { layout, integrity, tail, resumption, has_failed_commands })
 }
 
 impl Replay<'_> {
-    fn load_file(&mut self, path: &Path, is_first: bool, is_last: bool) -> Result<(), String> {
-        let name = path.display();
-        let unreadable = |error: io::Error| {
+    /// Returns where an unfinished tail starts, if the file has one. `log` names the whole log.
+    fn load_file(&mut self, file: &LogFile, log: &Path) -> Result<Option<u64>, String> {
+        let may_cut = self.entrance.enter(|engine| {
+            engine.clients[self.client].db = picket_store::DbIndex(0);
+            engine.config.aof_load_truncated
+        });
+        let name = file.path.display();
+        let scanned = scan(file, may_cut, self).map_err(|error| {
             format!("Unrecoverable error reading the append only file {name}: {error}")
-        };
-        let mut file = File::open(path).map_err(unreadable)?;
-        let mut magic = Vec::new();
-        file.by_ref()
-            .take(5)
-            .read_to_end(&mut magic)
-            .and_then(|_| file.rewind())
-            .map_err(unreadable)?;
-        let start = if is_first && magic == b"REDIS" {
-            self.load_snapshot(&file).map_err(|error| format!("Cannot load {name}: {error}"))?
-        } else {
-            0
-        };
-        file.seek(SeekFrom::Start(start)).map_err(unreadable)?;
-        let mut reader = Reader::new(file, start);
-        self.entrance.enter(|engine| engine.clients[self.client].db = picket_store::DbIndex(0));
-        let ending = loop {
-            match reader.fill().map_err(unreadable)? {
-                Some(ending) => break ending,
-                None => self.apply_batch(&mut reader).map_err(|(problem, place)| {
-                    format!("{problem} reading the append only file {name}, at offset {place}")
-                })?,
+        })?;
+        let Some(Fault { problem, offset, .. }) = scanned.fault else { return Ok(None) };
+        let place = format!("reading the append only file {name}, at offset {offset}");
+        let advice =
+            format!("'picket check --repair {}' makes a copy that ends before it", log.display());
+        match problem {
+            Problem::Tail { is_garbled } => {
+                let integrity = if is_garbled { Integrity::Shortened } else { Integrity::Whole };
+                self.tracker.integrity = self.tracker.integrity.max(integrity);
+                Ok(Some(offset))
             }
-        };
-        let advice = format!("'picket check --repair {name}' makes a copy that ends before it");
-        match ending {
-            Ending::Clean => Ok(()),
-            Ending::Damaged { at, .. } => Err(format!(
-                "Bad file format reading the append only file {name}, at offset {at}; {advice}"
-            )),
-            Ending::Torn { sound }
-                if is_last && self.entrance.enter(|engine| engine.config.aof_load_truncated) =>
-            {
-                set_tail_aside(path, sound)
-                    .map_err(|error| format!("Error truncating the AOF file {name}: {error}"))
+            Problem::Snapshot(cause) => {
+                Err(format!("Cannot load {name}: {cause} (at offset {offset})"))
             }
-            Ending::Torn { sound } => {
-                let why = if is_last {
-                    "aof-load-truncated is no"
-                } else {
-                    "the truncated file is not the last file"
-                };
-                Err(format!(
-                    "Unexpected end of file reading the append only file {name}, at offset {sound}, and {why}; {advice}"
-                ))
+            Problem::Command(cause) => Err(format!("{cause} {place}")),
+            Problem::Damaged(_) => Err(format!("Bad file format {place}; {advice}")),
+            Problem::Unfinished(why) => {
+                Err(format!("Unexpected end of file {place}, and {why}; {advice}"))
             }
         }
     }
+}
 
-    /// Loads the RDB data that a file starts with, and returns its size.
-    fn load_snapshot(&mut self, file: &File) -> Result<u64, String> {
+impl Consumer for Replay<'_> {
+    fn snapshot(&mut self, file: &File) -> Result<u64, (String, u64)> {
         // The commands that follow may need keys that have expired since.
-        let loaded = self.entrance.enter(|engine| engine.loader(false)).run(file)?;
+        let loaded = self.entrance.enter(|engine| engine.loader(false)).load(file)?;
         let size = loaded.rdb.size;
-        self.entrance.enter(|engine| {
-            self.tracker.last = Bookmark::of(&loaded.rdb).map(Resumption::at);
-            engine.install(loaded);
-        });
+        if loaded.rdb.aux(REPAIR_AUX.0).is_some() {
+            self.tracker.note_repair();
+        }
+        self.tracker.last = Bookmark::of(&loaded.rdb).map(Resumption::at);
+        self.entrance.enter(|engine| engine.install(loaded));
         Ok(size)
     }
 
-    /// An error comes with its place in the file.
-    fn apply_batch(&mut self, reader: &mut Reader<File>) -> Result<(), (String, u64)> {
+    fn records(&mut self, reader: &mut Reader<File>) -> Result<(), String> {
         let mut reply = Reply::default();
         let delay = self.entrance.enter(|engine| {
             let delay = key_delay(engine.config.key_load_delay);
@@ -249,12 +232,11 @@ impl Replay<'_> {
                 match record.request.wire() {
                     None => self.tracker.note_annotation(&record),
                     Some(wire) => {
-                        engine
-                            .replay(self.client, &record.request.args(), &mut reply)
-                            .map_err(|problem| (problem, record.place))?;
+                        let args = record.request.args();
+                        engine.replay(self.client, &args, &mut reply)?;
                         // A transaction that is never finished changes nothing.
-                        self.tracker
-                            .note_command(wire, engine.clients[self.client].transaction.is_none());
+                        let has_run = engine.clients[self.client].transaction.is_none();
+                        self.tracker.note_command(args[0], wire, has_run);
                     }
                 }
                 engine
@@ -268,29 +250,9 @@ impl Replay<'_> {
                 }
             }
             engine.end_batch();
-            Ok(delay)
+            Ok::<_, String>(delay)
         })?;
         delay.into_iter().for_each(std::thread::sleep);
         Ok(())
     }
-}
-
-/// Cuts a file at `sound`, once what follows is safe in a file of its own.
-fn set_tail_aside(path: &Path, sound: u64) -> io::Result<()> {
-    let mut file = File::options().read(true).write(true).open(path)?;
-    let millis = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
-    let aside = path.with_added_extension(format!("tail-{millis}"));
-    file.seek(SeekFrom::Start(sound))?;
-    let copy = files::Replacement::create(&aside)?;
-    let size = io::copy(&mut file, &mut copy.file())?;
-    copy.commit()?;
-    file.set_len(sound)?;
-    file.sync_all()?;
-    tracing::warn!(
-        "The last {size} bytes of {} are an unfinished write. They were moved to {}.",
-        path.display(),
-        aside.display()
-    );
-    tracing::warn!("AOF loaded anyway because aof-load-truncated is enabled");
-    Ok(())
 }

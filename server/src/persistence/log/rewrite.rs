@@ -1,19 +1,18 @@
-//! Opening, closing and rewriting the log.
+//! Rewriting the log.
 //!
-//! At every step the manifest names files that hold all the data. A rewrite first adds a new
-//! increment to it, then writes a base as of that moment, and only then drops the older files.
+//! A healthy log first adds a new increment to its manifest, then writes a base as of that moment,
+//! and only then drops the older files. A log that is being created, or is frozen, writes both files
+//! aside, and one change of the manifest puts them in place.
 
-use std::fs::{self, File};
 use std::io;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use picket_daemon::files::Replacement;
 use picket_replication::Offset;
 
 use super::manifest::Part;
-use super::{Folder, Increment, Log, Manifest, Trouble};
+use super::{Folder, Log, State};
 use crate::engine::Engine;
 use crate::persistence::Purpose;
 
@@ -28,155 +27,11 @@ pub(crate) struct Rewrites {
     /// How many have failed in a row, and when the last did.
     pub(crate) failures: Option<(u32, Instant)>,
     pub(crate) last_duration: Option<Duration>,
-}
-
-impl Increment {
-    fn open(folder: &Folder, part: Part, is_new: bool) -> io::Result<Self> {
-        let file =
-            File::options().write(true).create(is_new).truncate(is_new).open(folder.file(&part))?;
-        let size = file.metadata()?.len();
-        Ok(Self {
-            part,
-            file: Arc::new(file),
-            size,
-            selected: None,
-            last_bookmark: None,
-            last_timestamp: 0,
-            is_from_stream: false,
-        })
-    }
-}
-
-impl Log {
-    fn new(folder: Folder, manifest: Manifest, now: Instant) -> Self {
-        let (pending, size, size_after_rewrite) = Default::default();
-        Self {
-            folder,
-            manifest,
-            is_established: false,
-            increment: None,
-            pending,
-            trouble: None,
-            size,
-            size_after_rewrite,
-            last_sync: now,
-        }
-    }
-
-    /// Starts a new increment. That of an established log is in the manifest before it is written to.
-    fn add_increment(&mut self) -> io::Result<()> {
-        self.folder.create()?;
-        if !self.is_established {
-            File::create(self.folder.unfinished_path())?;
-        }
-        let increment =
-            Increment::open(&self.folder, self.folder.next_increment(&self.manifest), true)?;
-        if self.is_established {
-            let mut manifest = self.manifest.clone();
-            manifest.increments.push(increment.part.clone());
-            self.set_manifest(manifest)?;
-        }
-        self.increment = Some(increment);
-        Ok(())
-    }
-
-    fn set_manifest(&mut self, manifest: Manifest) -> io::Result<()> {
-        let unused = self.folder.replace_manifest(&self.manifest, &manifest)?;
-        self.manifest = Manifest { history: Vec::new(), ..manifest };
-        // A large file's blocks are freed when it is closed, which is slow, so another thread does that.
-        let open: Vec<File> = unused.iter().flat_map(File::open).collect();
-        unused.iter().for_each(|path| _ = fs::remove_file(path));
-        _ = std::thread::Builder::new().spawn(|| drop(open));
-        Ok(())
-    }
-
-    /// Makes the next base, which is on disk, and the current increment the whole log.
-    fn adopt_base(&mut self) -> io::Result<()> {
-        self.increment.iter().try_for_each(|increment| increment.file.sync_data())?;
-        let increments = self.increment.iter().map(|increment| increment.part.clone()).collect();
-        self.set_manifest(Manifest {
-            base: Some(self.folder.next_base(&self.manifest)),
-            increments,
-            history: Vec::new(),
-        })?;
-        self.is_established = true;
-        self.trouble.take_if(|trouble| matches!(trouble, Trouble::Sync(_)));
-        self.measure();
-        Ok(())
-    }
-
-    fn measure(&mut self) {
-        self.size = self
-            .manifest
-            .parts()
-            .flat_map(|part| fs::metadata(self.folder.file(part)))
-            .map(|facts| facts.len())
-            .sum();
-        self.size_after_rewrite = self.size;
-    }
-
-    /// Where the next base goes.
-    pub(crate) fn next_base_path(&self) -> io::Result<PathBuf> {
-        self.folder.create()?;
-        Ok(self.folder.file(&self.folder.next_base(&self.manifest)))
-    }
+    /// The base that the running rewrite writes.
+    base: Option<Part>,
 }
 
 impl Engine {
-    /// A log that knows the files already in its folder, so that it overwrites none of them.
-    fn unopened_log(&self) -> Result<Log, String> {
-        let folder = Folder::of(&self.config);
-        let manifest = folder.read_manifest()?.unwrap_or_default();
-        Ok(Log::new(folder, manifest, self.clock.instant))
-    }
-
-    /// At start: goes on with the log that was just loaded, or begins one with the data at hand.
-    pub(crate) fn open_log(&mut self, was_loaded: bool) -> Result<(), String> {
-        let mut log = self.unopened_log()?;
-        let mut open = || -> io::Result<()> {
-            log.is_established = was_loaded;
-            match log.manifest.increments.last().cloned().filter(|_| was_loaded) {
-                Some(last) => log.increment = Some(Increment::open(&log.folder, last, false)?),
-                None => log.add_increment()?,
-            }
-            if !was_loaded {
-                self.write_rdb(&log.next_base_path()?, self.rdb_header())?;
-                return log.adopt_base();
-            }
-            // What was loaded may still be only in the kernel's cache.
-            log.increment.iter().try_for_each(|increment| increment.file.sync_data())?;
-            log.measure();
-            Ok(())
-        };
-        open().map_err(|error| {
-            format!("Can't open the append-only file in {}: {error}", log.folder.path.display())
-        })?;
-        self.persistence.log = Some(log);
-        Ok(())
-    }
-
-    /// Switches the log on. It is established once a rewrite has given it a base.
-    pub(crate) fn switch_log_on(&mut self) -> Result<(), String> {
-        if self.is_rewriting() {
-            self.cancel_snapshot();
-        }
-        self.persistence.log = Some(self.unopened_log()?);
-        self.persistence.rewrites.failures = None;
-        Ok(())
-    }
-
-    pub(crate) fn switch_log_off(&mut self) {
-        self.commit(None);
-        // A failure is logged, and there is no log left to refuse writes for.
-        _ = self.sync_log_now();
-        if self.is_rewriting() {
-            self.cancel_snapshot();
-        }
-        self.persistence.log = None;
-        self.persistence.rewrites.is_scheduled = false;
-        self.open_gate();
-    }
-
     pub(crate) fn is_rewriting(&self) -> bool {
         self.persistence
             .job
@@ -184,22 +39,31 @@ impl Engine {
             .is_some_and(|job| job.purpose == Purpose::Rewrite && !job.is_cancelled())
     }
 
+    pub(super) fn cancel_rewrite(&mut self) {
+        if self.is_rewriting() {
+            self.cancel_snapshot();
+        }
+    }
+
     pub(crate) fn is_rewrite_due(&self) -> bool {
         let (rewrites, config) = (&self.persistence.rewrites, &self.config);
-        let is_resting = rewrites.failures.is_some_and(|(count, at)| {
-            self.clock.since(at) < (FIRST_RETRY * (1 << count.min(8))).min(LAST_RETRY)
-        });
+        let is_resting = |log: &Log| {
+            // A frozen log refuses writes until a rewrite succeeds, so it does not wait longer each time.
+            let longest =
+                if matches!(log.state, State::Frozen(_)) { FIRST_RETRY } else { LAST_RETRY };
+            rewrites.failures.is_some_and(|(count, at)| {
+                self.clock.since(at) < (FIRST_RETRY * (1 << count.min(8))).min(longest)
+            })
+        };
         let is_needed = |log: &Log| {
             let growth =
                 (log.size.saturating_mul(100) / log.size_after_rewrite.max(1)).saturating_sub(100);
             let has_grown = config.auto_rewrite_percentage > 0
                 && growth >= config.auto_rewrite_percentage.into();
-            !log.is_established
-                || matches!(log.trouble, Some(Trouble::Sync(_)))
-                || (has_grown && log.size > config.auto_rewrite_min_size as u64)
+            log.needs_base() || (has_grown && log.size > config.auto_rewrite_min_size as u64)
         };
         rewrites.is_scheduled
-            || (!is_resting && self.persistence.log.as_ref().is_some_and(is_needed))
+            || self.persistence.log.as_ref().is_some_and(|log| is_needed(log) && !is_resting(log))
     }
 
     pub(crate) fn start_rewrite(&mut self) {
@@ -213,52 +77,78 @@ impl Engine {
                     snapshot.finish(&outcome);
                 });
             }
-            Err(cause) => self.fail_rewrite(&cause),
+            Err(error) => self.fail_rewrite(&error),
         }
     }
 
     /// Sends further writes to a new increment, and returns where the base goes.
-    fn prepare_rewrite(&mut self) -> Result<PathBuf, String> {
-        // A later increment must never be on disk without all of the one before it.
-        let synced = self.sync_log_now();
-        let path = match &mut self.persistence.log {
-            None => self.unopened_log()?.next_base_path(),
-            Some(Log { trouble: Some(Trouble::Write(cause)), is_established: true, .. }) => {
-                return Err(cause.clone());
-            }
+    fn prepare_rewrite(&mut self) -> io::Result<PathBuf> {
+        // A later increment must never be on disk without all of the one before it. A failure here
+        // shows in the log's state.
+        _ = self.sync_log_now();
+        if self.log_trouble().is_some() {
+            self.check_may_replace_log()?;
+        }
+        let base = match &mut self.persistence.log {
             Some(log) => {
-                // The base will hold whatever could not be written.
-                log.pending.clear();
-                log.trouble = log.trouble.take().filter(|_| synced.is_err());
-                log.add_increment().and_then(|()| log.next_base_path())
+                match &log.state {
+                    State::Creating | State::Frozen(_) => log.begin_draft()?,
+                    State::Healthy => log.add_increment()?,
+                    State::WriteFailed(cause) => return Err(io::Error::other(cause.clone())),
+                }
+                // After a crash, a first base that no manifest names would look like a lost line.
+                if log.manifest.base.is_none() {
+                    log.folder.mark_unfinished()?;
+                }
+                log.folder.next_base(&log.manifest)
+            }
+            None => {
+                let log = self.unopened_log()?;
+                log.folder.mark_unfinished()?;
+                log.folder.next_base(&log.manifest)
             }
         };
-        path.map_err(|error| error.to_string())
+        Ok(Folder::of(&self.config).file(self.persistence.rewrites.base.insert(base)))
+    }
+
+    /// The old files may be the only evidence that a voter's log is incomplete, so they stay until
+    /// its state file says so.
+    pub(super) fn check_may_replace_log(&mut self) -> io::Result<()> {
+        if self.durability.member.is_recovering() && !self.store_identity() {
+            return Err(io::Error::other("the state file cannot be written"));
+        }
+        Ok(())
     }
 
     /// Called when the snapshot for a base has been written, or has failed.
     pub(crate) fn end_rewrite(&mut self, failure: Option<&io::Error>, took: Duration) {
-        let adopted = failure.map_or_else(|| self.adopt_base(), |error| Err(error.to_string()));
-        match adopted {
-            Ok(()) => {
-                tracing::info!("Background AOF rewrite finished successfully");
-                (self.persistence.rewrites.failures, self.persistence.rewrites.last_duration) =
-                    (None, Some(took));
-            }
-            Err(cause) => self.fail_rewrite(&cause),
+        let Some(base) = self.persistence.rewrites.base.take() else { return };
+        let adopted = if failure.is_none() { self.adopt_base(&base) } else { Ok(()) };
+        if let Some(error) = failure.or(adopted.as_ref().err()) {
+            self.persistence.log.iter().for_each(|log| log.discard(&base));
+            return self.fail_rewrite(error);
         }
+        tracing::info!("Background AOF rewrite finished successfully");
+        (self.persistence.rewrites.failures, self.persistence.rewrites.last_duration) =
+            (None, Some(took));
     }
 
-    fn adopt_base(&mut self) -> Result<(), String> {
+    fn adopt_base(&mut self, base: &Part) -> io::Result<()> {
         self.write_log();
-        let adopted = match &mut self.persistence.log {
-            Some(Log { trouble: Some(Trouble::Write(cause)), is_established: false, .. }) => {
-                return Err(cause.clone());
-            }
-            Some(log) => log.adopt_base(),
-            None => self.unopened_log()?.adopt_base(),
+        let Some(log) = &mut self.persistence.log else {
+            return self.unopened_log()?.adopt_base(base);
         };
-        adopted.map_err(|error| error.to_string())?;
+        let increment = log.increment.as_mut();
+        let increment = increment.ok_or_else(|| io::Error::other("its increment has failed"))?;
+        if let Err(error) = increment.sync() {
+            self.fail_sync(&error);
+            return Err(error);
+        }
+        let was_frozen = matches!(log.state, State::Frozen(_));
+        log.adopt_base(base)?;
+        if was_frozen {
+            tracing::info!("The AOF has been replaced, so writes are taken again.");
+        }
         let progress = &mut self.persistence.progress;
         progress.synced = progress.written;
         self.send_acknowledgement();
@@ -266,8 +156,9 @@ impl Engine {
         Ok(())
     }
 
-    fn fail_rewrite(&mut self, cause: &str) {
-        tracing::warn!("Background AOF rewrite failed: {cause}");
+    pub(super) fn fail_rewrite(&mut self, error: &io::Error) {
+        tracing::warn!("Background AOF rewrite failed: {error}");
+        self.persistence.log.iter_mut().for_each(Log::drop_draft);
         let failures = &mut self.persistence.rewrites.failures;
         *failures = Some((failures.map_or(0, |(count, _)| count) + 1, self.clock.instant));
     }
@@ -275,20 +166,21 @@ impl Engine {
     /// Starts the log afresh from a snapshot that the master sent, which was written as `base`.
     /// Until the manifest changes, the old log still describes the old data.
     pub(crate) fn restart_log_from(&mut self, base: Option<Replacement>) -> io::Result<()> {
+        if let Some(log) = &mut self.persistence.log {
+            match base {
+                Some(base) => log.replace_with(|path| base.commit_as(path))?,
+                // The log was switched on during the transfer, so it has no base for the new data.
+                None => {
+                    log.state = State::Creating;
+                    log.drop_draft();
+                }
+            }
+            let progress = &mut self.persistence.progress;
+            (progress.written, progress.synced) = (progress.noted, progress.noted);
+            self.open_gate();
+        }
         // An offset of the old history says nothing of the new one.
         self.persistence.progress.synced_offset = Offset(0);
-        let Some(old) = &self.persistence.log else { return Ok(()) };
-        let mut log = Log::new(old.folder.clone(), old.manifest.clone(), self.clock.instant);
-        // The log may have been switched on, or rewritten, since the transfer began.
-        if let Some(base) = base {
-            log.add_increment()?;
-            base.commit_as(&log.next_base_path()?)?;
-            log.adopt_base()?;
-        }
-        let progress = &mut self.persistence.progress;
-        (progress.written, progress.synced) = (progress.noted, progress.noted);
-        self.persistence.log = Some(log);
-        self.open_gate();
         Ok(())
     }
 }

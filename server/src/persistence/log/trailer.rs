@@ -12,12 +12,29 @@
 //!
 //! `place` is where the trailer starts in its file. A trailer that has moved, or that has commands
 //! after it, shows that something else edited or continued the log, and is not believed.
+//!
+//! One more annotation, [`REPAIR_LINE`], ends a file that `picket check --repair` has shortened.
 
 use std::io::Write;
 
 use picket_replication::{Offset, Position, ReplicationId};
 use picket_resp::number::parse_u64;
 use picket_store::DbIndex;
+
+/// Says that writes are missing from here on. The `1` is the format's version, and a reader treats
+/// any other in the same way.
+pub(crate) const REPAIR_LINE: &str = "#PICKET-REPAIRED 1\r\n";
+/// The field, with its version, that says the same of RDB data.
+pub(crate) const REPAIR_AUX: (&str, &str) = ("picket-repaired", "1");
+
+pub(super) fn is_repair_line(words: &[&[u8]]) -> bool {
+    matches!(words, [b"#PICKET-REPAIRED", ..])
+}
+
+/// Whether `words` are those of a trailer that was written at `place`.
+pub(super) fn is_trailer_at(words: &[&[u8]], place: u64) -> bool {
+    matches!(words, [b"#PICKET1" | b"#P" | b"#=", _, own, ..] if parse_u64(own) == Some(place))
+}
 
 /// Where the data stands in a stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

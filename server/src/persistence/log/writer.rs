@@ -1,8 +1,6 @@
 //! Appending to the log, writing it and syncing it.
 
-use std::fs::File;
 use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,9 +9,10 @@ use picket_resp::number::Digits;
 use picket_resp::write_command;
 use picket_store::DbIndex;
 
+use super::increment::Handle;
 use super::trailer::Trailer;
-use super::{Bookmark, Log, Sequence, Trouble};
-use crate::client::Closing;
+use super::{Bookmark, Log, Sequence, State};
+use crate::client::{Closing, Peer};
 use crate::config::Fsync;
 use crate::engine::{Engine, Shared};
 
@@ -23,7 +22,8 @@ const MOST_UNWRITTEN: usize = 32 << 20;
 
 /// What will be durable once this file is synced.
 struct SyncPoint {
-    file: Arc<File>,
+    handle: Arc<Handle>,
+    size: u64,
     sequence: Sequence,
     offset: Offset,
 }
@@ -50,8 +50,8 @@ impl Shared {
             loop {
                 wants_sync.notified().await;
                 let Some(point) = syncer.lock().begin_sync() else { continue };
-                let file = point.file.clone();
-                let outcome = tokio::task::spawn_blocking(move || file.sync_data()).await;
+                let handle = point.handle.clone();
+                let outcome = tokio::task::spawn_blocking(move || handle.sync()).await;
                 syncer.lock().end_sync(&point, outcome.unwrap_or_else(|error| Err(error.into())));
             }
         });
@@ -67,7 +67,7 @@ impl Engine {
     /// The log, if clients may rely on it.
     #[inline]
     pub(crate) fn established_log(&self) -> Option<&Log> {
-        self.persistence.log.as_ref().filter(|log| log.is_established)
+        self.persistence.log.as_ref().filter(|log| !matches!(log.state, State::Creating))
     }
 
     /// Adds one commit, which starts in the database `before` and leaves `after` selected.
@@ -78,6 +78,10 @@ impl Engine {
         (before, after): (Option<DbIndex>, Option<DbIndex>),
         is_as_streamed: bool,
     ) {
+        let progress = &mut self.persistence.progress;
+        progress.noted.0 += 1;
+        progress.changed = progress.noted;
+        // A frozen log has no increment, and the base that replaces it will hold the commit.
         let Some(Log { increment: Some(increment), pending, .. }) = &mut self.persistence.log
         else {
             return;
@@ -95,9 +99,6 @@ impl Engine {
             is_as_streamed && pending.len() == start && self.replication.upstream.is_none();
         increment.selected = after;
         parts.iter().for_each(|part| pending.extend_from_slice(part));
-        let progress = &mut self.persistence.progress;
-        progress.noted.0 += 1;
-        progress.changed = progress.noted;
     }
 
     pub(crate) fn bookmark(&self) -> Option<Bookmark> {
@@ -107,10 +108,12 @@ impl Engine {
     /// Has the log written soon, if the data or the stream has moved.
     #[inline]
     pub(crate) fn schedule_log_write(&mut self) {
-        let Some(Log { increment: Some(increment), trouble: None, .. }) = &self.persistence.log
-        else {
+        let Some(Log { increment: Some(increment), state, .. }) = &self.persistence.log else {
             return;
         };
+        if matches!(state, State::WriteFailed(_)) {
+            return;
+        }
         let has_moved =
             self.bookmark().is_some_and(|bookmark| increment.last_bookmark != Some(bookmark));
         let progress = &mut self.persistence.progress;
@@ -123,7 +126,7 @@ impl Engine {
     /// Writes all that is pending, and lets through the replies that waited for that.
     pub(crate) fn write_log(&mut self) {
         let bookmark = self.bookmark();
-        let Some(Log { increment: Some(increment), pending, trouble, size, .. }) =
+        let Some(Log { increment: Some(increment), pending, state, size, .. }) =
             &mut self.persistence.log
         else {
             return;
@@ -139,32 +142,87 @@ impl Engine {
             Trailer { bookmark, place, is_verbatim: increment.is_from_stream && is_whole }
                 .write(previous, pending);
         }
-        if let Err(error) = increment.file.write_all_at(pending, increment.size) {
+        if let Err(error) = increment.append(pending) {
             pending.truncate(commands);
-            // If this fails too, the next write covers what is left, or a restart sets it aside.
-            _ = increment.file.set_len(increment.size);
-            if trouble.is_none() {
-                tracing::warn!(
-                    "Error writing to the AOF file: {error}. Writes are refused until it works again."
-                );
-                *trouble = Some(Trouble::Write(error.to_string()));
-            }
-            return self.open_gate();
+            return self.fail_write(&error);
         }
-        if trouble.take_if(|trouble| matches!(trouble, Trouble::Write(_))).is_some() {
+        if matches!(state, State::WriteFailed(_)) {
             tracing::info!("The AOF can be written again, so writes are taken again.");
+            *state = State::Healthy;
         }
-        increment.size += pending.len() as u64;
         *size += pending.len() as u64;
         (increment.last_bookmark, increment.is_from_stream) = (bookmark, true);
         pending.clear();
         pending.shrink_to(KEPT_BUFFER);
         let progress = &mut self.persistence.progress;
         progress.written = progress.noted;
-        if self.config.appendfsync == Fsync::Always && progress.synced < progress.changed {
-            progress.wants_sync.notify_one();
+        self.schedule_log_sync();
+        self.open_gate();
+    }
+
+    fn fail_write(&mut self, error: &io::Error) {
+        let Some(log) = &mut self.persistence.log else { return };
+        match log.state {
+            State::Creating | State::Frozen(_) => self.fail_draft(error),
+            State::WriteFailed(_) => {}
+            State::Healthy => {
+                tracing::warn!(
+                    "Error writing to the AOF file: {error}. Writes are refused until it works again."
+                );
+                log.state = State::WriteFailed(error.to_string());
+                self.drop_unconfirmed_writers();
+            }
+        }
+    }
+
+    /// Called when a sync of the current increment has failed.
+    pub(super) fn fail_sync(&mut self, error: &io::Error) {
+        let Some(log) = self.persistence.log.as_mut().filter(|log| !log.needs_base()) else {
+            return self.fail_draft(error);
+        };
+        tracing::warn!(
+            "Error syncing the AOF file: {error}. Writes are refused until it has been rewritten."
+        );
+        log.freeze(error.to_string());
+        // A running rewrite would keep the increment that has just failed.
+        self.cancel_rewrite();
+        self.drop_unconfirmed_writers();
+    }
+
+    /// A base is of no use without the draft that follows it, so its rewrite ends too.
+    fn fail_draft(&mut self, error: &io::Error) {
+        self.persistence.log.iter_mut().for_each(Log::drop_draft);
+        if self.is_rewriting() {
+            self.cancel_snapshot();
+            self.fail_rewrite(error);
+        }
+    }
+
+    /// Disconnects the clients whose writes are not safe, which leaves the outcome unknown to them.
+    /// The gate cannot do it alone: it lets through whatever is stamped while the log fails, and a
+    /// reply is stamped only at the end of its turn.
+    fn drop_unconfirmed_writers(&mut self) {
+        let safe = self.safe_sequence();
+        for id in self.clients.select(|it| it.peer == Peer::Normal && it.logged_up_to > safe) {
+            self.close_client(id, Closing::Now);
         }
         self.open_gate();
+    }
+
+    /// Has the log synced soon, if replies wait for that.
+    pub(crate) fn schedule_log_sync(&self) {
+        if self.config.appendfsync == Fsync::Always && self.is_sync_wanted() {
+            self.persistence.progress.wants_sync.notify_one();
+        }
+    }
+
+    /// Whether there is something to sync, and it can be synced now. The sync task writes before it
+    /// syncs, so if a write woke it on any weaker condition, it would wake itself for ever.
+    fn is_sync_wanted(&self) -> bool {
+        let progress = &self.persistence.progress;
+        progress.synced < progress.changed
+            && !self.is_sync_suspended()
+            && self.persistence.log.as_ref().is_some_and(|log| log.state == State::Healthy)
     }
 
     /// Whether syncing is put off, as `no-appendfsync-on-rewrite` allows.
@@ -196,35 +254,39 @@ impl Engine {
 
     fn begin_sync(&mut self) -> Option<SyncPoint> {
         self.write_log();
-        let progress = &self.persistence.progress;
-        let is_wanted = progress.synced < progress.changed && !self.is_sync_suspended();
-        let (sequence, offset) = (progress.written, self.replication.offset());
-        let log = self
-            .persistence
-            .log
-            .as_mut()
-            .filter(|log| is_wanted && log.is_established && log.trouble.is_none())?;
+        if self.is_sync_wanted() { self.sync_point() } else { None }
+    }
+
+    /// What a sync that begins now will make durable. A draft has none, since no restart reads it.
+    fn sync_point(&mut self) -> Option<SyncPoint> {
+        let log = self.persistence.log.as_mut().filter(|log| !log.needs_base())?;
+        let (increment, progress) = (log.increment.as_ref()?, &self.persistence.progress);
         log.last_sync = self.clock.instant;
-        Some(SyncPoint { file: log.increment.as_ref()?.file.clone(), sequence, offset })
+        let is_all_written = log.state == State::Healthy;
+        Some(SyncPoint {
+            handle: increment.handle.clone(),
+            size: increment.size,
+            sequence: progress.written,
+            offset: if is_all_written { self.replication.offset() } else { progress.synced_offset },
+        })
     }
 
     fn end_sync(&mut self, point: &SyncPoint, outcome: io::Result<()>) {
-        let Some(log) = &mut self.persistence.log else { return };
+        // An increment that has given way to another was synced then, or is no longer needed.
+        let increment = self.persistence.log.as_mut().and_then(|log| log.increment.as_mut());
+        let Some(increment) = increment.filter(|it| Arc::ptr_eq(&it.handle, &point.handle)) else {
+            return;
+        };
+        if let Err(error) = outcome {
+            return self.fail_sync(&error);
+        }
+        increment.synced_size = increment.synced_size.max(point.size);
         let progress = &mut self.persistence.progress;
-        match outcome {
-            Ok(()) if log.trouble.is_none() && point.sequence > progress.synced => {
-                (progress.synced, progress.synced_offset) = (point.sequence, point.offset);
-                // The master may have clients in WAITAOF.
-                self.send_acknowledgement();
-                self.cast_vote();
-            }
-            Ok(()) => {}
-            Err(error) => {
-                tracing::warn!(
-                    "Error syncing the AOF file: {error}. Writes are refused until it has been rewritten."
-                );
-                log.trouble = Some(Trouble::Sync(error.to_string()));
-            }
+        if point.sequence > progress.synced {
+            (progress.synced, progress.synced_offset) = (point.sequence, point.offset);
+            // The master may have clients in WAITAOF.
+            self.send_acknowledgement();
+            self.cast_vote();
         }
         self.open_gate();
     }
@@ -232,29 +294,22 @@ impl Engine {
     /// Writes and syncs the log before returning.
     pub(crate) fn sync_log_now(&mut self) -> Result<(), String> {
         self.write_log();
-        let Some(increment) = self.established_log().and_then(|log| log.increment.as_ref()) else {
-            return Ok(());
-        };
-        let point = SyncPoint {
-            file: increment.file.clone(),
-            sequence: self.persistence.progress.written,
-            offset: self.replication.offset(),
-        };
-        self.end_sync(&point, point.file.sync_data());
+        if let Some(point) = self.sync_point() {
+            self.end_sync(&point, point.handle.sync());
+        }
         self.log_trouble().map_or(Ok(()), |cause| Err(cause.to_owned()))
     }
 
     #[inline]
     pub(crate) fn log_trouble(&self) -> Option<&str> {
-        let (Trouble::Write(cause) | Trouble::Sync(cause)) =
-            self.established_log()?.trouble.as_ref()?;
-        Some(cause)
+        self.persistence.log.as_ref()?.failure()
     }
 
     /// Whether a replica must take no more from its master until the log works again.
     pub(crate) fn is_log_overfull(&self) -> bool {
-        self.established_log()
-            .is_some_and(|log| log.trouble.is_some() && log.pending.len() > MOST_UNWRITTEN)
+        self.persistence.log.as_ref().is_some_and(|log| {
+            matches!(log.state, State::WriteFailed(_)) && log.pending.len() > MOST_UNWRITTEN
+        })
     }
 
     /// On each tick: tries a failed write again, and syncs if that is due.
@@ -268,12 +323,11 @@ impl Engine {
             Fsync::EverySecond => self.clock.since(log.last_sync) >= Duration::from_secs(1),
             Fsync::Never => false,
         };
-        if matches!(log.trouble, Some(Trouble::Write(_))) {
+        if matches!(log.state, State::WriteFailed(_)) {
             self.write_log();
         }
-        let progress = &self.persistence.progress;
-        if is_due && progress.synced < progress.changed {
-            progress.wants_sync.notify_one();
+        if is_due && self.is_sync_wanted() {
+            self.persistence.progress.wants_sync.notify_one();
         }
     }
 }
