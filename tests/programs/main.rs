@@ -17,6 +17,7 @@ mod guards;
 mod interop;
 mod io_threads;
 mod launcher;
+mod log_faults;
 mod migration;
 mod operating;
 mod peer_files;
