@@ -18,6 +18,7 @@ mod guards;
 mod interop;
 mod io_threads;
 mod launcher;
+mod log_faults;
 mod migration;
 mod open_files;
 mod operating;
