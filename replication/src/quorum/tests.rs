@@ -41,10 +41,9 @@ impl Trio {
     fn offer(&self, master: usize, offset: u64) -> Offer {
         let (master, offset) = (&self.members[master], Offset(offset));
         let offer = Offer {
-            group: master.identity().group,
             standing: master.standing(offset),
-            history: History::new(id(b'a')),
-            offset,
+            reports_seats: true,
+            ..plain_offer(master.identity().group, History::new(id(b'a')), offset)
         };
         assert_eq!(offer.to_string().parse(), Ok(offer));
         offer
@@ -66,7 +65,25 @@ fn id(letter: u8) -> ReplicationId {
 }
 
 fn follower(member: &Member) -> Follower {
-    Follower { node: member.identity().node, promise: member.identity().promise }
+    Follower {
+        node: member.identity().node,
+        promise: member.identity().promise,
+        link: 0,
+        wants_seat: true,
+    }
+}
+
+fn plain_offer(group: Option<GroupId>, history: History, offset: Offset) -> Offer {
+    let (reports_seats, has_sentinel, has_diverged) = Default::default();
+    Offer {
+        group,
+        standing: Standing::Plain,
+        history,
+        offset,
+        reports_seats,
+        has_sentinel,
+        has_diverged,
+    }
 }
 
 #[test]
@@ -152,23 +169,108 @@ fn only_rosters_from_before_the_present_voters_are_outdated() {
     assert!(!Offer { standing: Standing::Plain, ..offer }.outdates(&without_voters, Offset(69)));
 }
 
+/// A master, its first two voters and a spare, as servers 0 to 3. Each announcement takes ten bytes.
+struct Seats {
+    trio: Trio,
+    nodes: [NodeId; 4],
+    offset: u64,
+    now_ms: u64,
+}
+
+impl Seats {
+    fn new() -> Self {
+        let mut trio = Trio::new();
+        let [a, b, c] = [0, 1, 2].map(|index| trio.members[index].identity().node);
+        let nodes = [a, b, c, NodeId::random(&mut trio.random)];
+        let mut seats = Self { trio, nodes, offset: 10, now_ms: 0 };
+        assert_eq!(seats.run(200, "123", "123", ""), [""; 0]);
+        seats
+    }
+
+    /// Runs reviews for `span_ms`, while the servers that are named are linked, acknowledge, and want
+    /// no seat. Returns each new list of voters.
+    fn run(&mut self, span_ms: u64, linked: &str, alive: &str, unwilling: &str) -> Vec<String> {
+        let (master, nodes, mut lists) = (&mut self.trio.members[0], self.nodes, Vec::new());
+        let number = |name: char| name.to_digit(10).unwrap() as usize;
+        let follower = |name| Follower {
+            node: nodes[number(name)],
+            promise: Epoch(0),
+            link: 0,
+            wants_seat: !unwilling.contains(name),
+        };
+        let followers: Vec<_> = linked.chars().map(follower).collect();
+        for _ in 0..span_ms / 100 {
+            for name in alive.chars().chain(['0']) {
+                master.count_vote(nodes[number(name)], Offset(self.offset));
+            }
+            self.now_ms += 100;
+            let (offset, now_ms) = (Offset(self.offset), self.now_ms);
+            let next = master.review(Attendance { followers: &followers, size: 3, offset, now_ms });
+            self.offset += 10 * u64::from(next.is_some());
+            if let Some(Announcement::Roster(roster)) = next {
+                let voters = roster.electorate.iter().flat_map(|electorate| &electorate.voters);
+                let place =
+                    |voter| nodes.iter().position(|node| node == voter).unwrap().to_string();
+                lists.push(voters.map(place).collect());
+                master.apply(roster, Offset(self.offset));
+            }
+        }
+        lists
+    }
+}
+
 #[test]
-fn a_lost_voter_is_replaced_in_two_confirmed_steps() {
+fn a_lost_voter_is_removed_before_a_spare_is_added() {
+    let mut seats = Seats::new();
+    assert_eq!(seats.run(900, "13", "13", ""), [""; 0]);
+    assert_eq!(seats.run(1_000, "13", "13", ""), ["01", "013"]);
+}
+
+#[test]
+fn a_voter_that_wants_no_seat_keeps_it_until_a_spare_has_one() {
+    let mut seats = Seats::new();
+    assert_eq!(seats.run(2_000, "12", "12", "2"), [""; 0]);
+    assert_eq!(seats.run(1_000, "123", "123", "2"), ["0123", "013"]);
+}
+
+#[test]
+fn voters_do_not_change_in_favour_of_a_server_that_is_linked_but_silent() {
+    for alive in ["1", "3"] {
+        assert_eq!(Seats::new().run(5_000, "13", alive, ""), [""; 0]);
+    }
+}
+
+#[test]
+fn a_spare_has_joined_once_every_voter_has_shown_life_since_it_connected() {
     let mut trio = Trio::new();
-    let spare = Follower { node: NodeId::random(&mut trio.random), promise: Epoch(0) };
-    let (followers, lost) = ([follower(&trio.members[1]), spare], trio.members[2].identity().node);
-    let step = |trio: &mut Trio, offset, now| {
-        _ = [trio.vote(0, 0, offset), trio.vote(0, 1, offset)];
-        trio.members[0].count_vote(spare.node, Offset(offset));
-        let roster = trio.members[0].review(&followers, 3, now)?;
-        trio.members[0].apply(roster.clone(), Offset(offset + 10));
-        roster
-            .electorate
-            .map(|electorate| (electorate.voters.len(), electorate.voters.contains(&lost)))
-    };
-    let steps = [(20, 0), (20, 999), (20, 1000), (29, 1100), (30, 1200), (40, 5000)]
-        .map(|(offset, now)| step(&mut trio, offset, now));
-    assert_eq!(steps, [None, None, Some((4, true)), None, Some((3, false)), None]);
+    let (offer, roster) = (trio.offer(0, 50), trio.members[0].roster().cloned());
+    let mut spare = Member::new(Identity::new(NodeId::random(&mut trio.random)));
+    spare.consider(Some(&offer), Holdings::default(), Consent::None, &mut trio.random).unwrap();
+    assert_eq!(spare.adopt(roster, &mut trio.random), Adoption::Held);
+    let joined = [(Some(60), 49), (None, 70), (Some(50), 70), (Some(51), 70), (None, 80)].map(
+        |(held_by_all, offset)| {
+            let report = SeatReport { held_by_all: held_by_all.map(Offset) };
+            spare.note_seats(report.to_string().parse().unwrap(), Offset(offset), &offer);
+            spare.has_joined()
+        },
+    );
+    assert_eq!(joined, [false, false, false, true, true]);
+}
+
+#[test]
+fn a_state_file_reads_back_with_and_without_its_optional_lines() {
+    let id = "ab".repeat(20);
+    let required =
+        format!("version 1\nnode {id}\ngroup -\npromise 3\nvoters -\nsupervised true\nlog lossy\n");
+    let optional = format!("ended {id}\ndiverged true\nlayout 7 ::1:6379 db-2.example:6380\n");
+    for text in [required.clone(), format!("{required}{optional}")] {
+        assert_eq!(text.parse::<Identity>().unwrap().to_string(), text);
+    }
+    assert_eq!(format!("{required}diverged perhaps").parse::<Identity>(), Err("diverged"));
+    let too_long = format!("1{}", " host:1".repeat(GroupLayout::MAX_SERVERS + 1));
+    for layout in ["1", "1 host", "1 a,b:1", "1 a\nb:1", &too_long] {
+        assert_eq!(layout.parse::<GroupLayout>(), Err(()));
+    }
 }
 
 #[test]
@@ -184,7 +286,7 @@ fn a_supervised_replica_keeps_its_data_from_a_master_that_lost_it() {
             id: id(b'b'),
             previous: Some(Position { id: id(b'a'), offset: Offset(forked_at) }),
         };
-        let offer = Offer { group, standing: Standing::Plain, history, offset: Offset(500) };
+        let offer = plain_offer(group, history, Offset(500));
         Member::new(identity.clone()).consider(Some(&offer), own, consent, &mut random).err()
     };
     assert_eq!(consider(group, 100, Consent::None), None);

@@ -257,6 +257,9 @@ impl Sentinel {
         else {
             return;
         };
+        if self.groups[&group].is_own_address(&self.cx, &self.peers, &hello.sender) {
+            return;
+        }
         let hosts = [&hello.sender.host, &hello.master.host];
         if hosts.map(|host| self.cx.can_identify(host)) != [true; 2] {
             if !hosts.iter().any(|host| self.cx.names.is_looking_up(host)) {

@@ -7,6 +7,7 @@ use rand::seq::SliceRandom;
 use super::Kind;
 use super::runs::SETTLE_WITHIN;
 use crate::checks::Violation;
+use crate::host::Host;
 use crate::world::{Machine, Weather, World};
 
 impl World {
@@ -52,7 +53,14 @@ impl World {
             })
             .map(|it| &self.hosts[it])
             .collect();
-        // Sentinels that have lost their state know only the first master, which may be one of the absent.
+        // A sentinel that has lost its state knows one server, which may be among the absent.
+        let is_isolated = |host: &&Host| {
+            host.disk.groups[0].peers.is_empty()
+                && !(0..self.servers.len()).any(|it| host.knows(it) && self.is_awake(it))
+        };
+        if sentinels.iter().filter(|host| !is_isolated(host)).count() < self.settings.quorum {
+            return false;
+        }
         let in_reach: Vec<usize> = (0..self.servers.len())
             .filter(|&index| self.is_awake(index) && voters[index].kind == Kind::Quorum)
             .filter(|&index| self.is_discoverable(index, &sentinels))
@@ -75,7 +83,7 @@ impl World {
     }
 
     /// Whether a sentinel knows the server, or knows a running server that the server follows.
-    fn is_discoverable(&self, index: usize, sentinels: &[&crate::host::Host]) -> bool {
+    fn is_discoverable(&self, index: usize, sentinels: &[&Host]) -> bool {
         let is_known = |server: usize| sentinels.iter().any(|host| host.knows(server));
         is_known(index)
             || self.servers[index].master.is_some_and(|it| self.is_awake(it) && is_known(it))

@@ -84,6 +84,8 @@ struct Voter {
     sessions: Vec<Session>,
     /// Replies, each with the offset that it waits for.
     waiting: Vec<(Offset, Request)>,
+    /// When it last answered a client.
+    replied_at: Millis,
     /// An offset that is not confirmed, and since when.
     overdue: Option<(Offset, Millis)>,
 }
@@ -107,6 +109,7 @@ impl Voter {
             term: 0,
             sessions: Vec::new(),
             waiting: Vec::new(),
+            replied_at: 0,
             overdue: None,
         }
     }

@@ -1,6 +1,7 @@
 //! What operators do to a running group: replace and move its servers, change their priorities, and
 //! force a failover.
 
+use picket_replication::quorum::{Consent, Objection};
 use picket_sentinel_core::{Millis, Reason};
 use rand::seq::IndexedRandom;
 
@@ -64,6 +65,10 @@ impl World {
         for index in (0..self.servers.len()).filter(|&index| index != master) {
             if self.is_awake(index) && !self.hosts.iter().any(|host| host.knows(index)) {
                 self.assign_voter(index, Some(master));
+            }
+            // Its founding was cut short, and the others have since founded the voters without it.
+            if self.voter(index).objection == Some(Objection::NoVoters) {
+                self.voter(index).consent = Consent::Operator;
             }
         }
     }

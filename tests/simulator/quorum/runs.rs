@@ -80,10 +80,10 @@ impl World {
 
     /// Waits for a master that answers clients and has all that was ever confirmed.
     pub(super) fn await_service(&mut self, within: Millis) -> Result<usize, Violation> {
-        let before = self.quorum().ledger.replies;
+        let before = self.now;
         let master = self.run_until(within, |world| {
             let (master, quorum) = (world.agreed_master()?, world.quorum.as_ref().unwrap());
-            let is_answering = quorum.ledger.replies > before
+            let is_answering = quorum.voters[master].replied_at > before
                 && quorum.voters[master].member.confirmed().is_some();
             is_answering.then_some(master).ok_or_else(|| "no client is answered".into())
         })?;

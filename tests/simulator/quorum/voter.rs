@@ -134,6 +134,7 @@ impl World {
         node: picket_replication::quorum::NodeId,
         offset: Offset,
     ) {
+        let now = self.now;
         let Quorum { voters, ledger, .. } = self.quorum();
         let voter = &mut voters[index];
         if !voter.member.count_vote(node, offset) {
@@ -143,7 +144,10 @@ impl World {
         voter.overdue.take_if(|(offset, _)| confirmed >= *offset);
         let verdict = ledger.confirm(&voter.log, confirmed).and_then(|()| {
             let mut released = voter.waiting.extract_if(.., |(offset, _)| *offset <= confirmed);
-            released.try_for_each(|(_, request)| ledger.reply(request))
+            released.try_for_each(|(_, request)| {
+                voter.replied_at = now;
+                ledger.reply(request)
+            })
         });
         self.judge(verdict);
     }

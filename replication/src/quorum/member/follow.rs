@@ -152,7 +152,7 @@ impl Member {
     /// Whether it gives its data to other servers even while it has no master. A server that cannot
     /// be promoted does, since it may hold confirmed writes that the next master needs.
     pub fn serves_without_master(&self, may_be_promoted: bool) -> bool {
-        self.has_voters() && !(may_be_promoted && self.is_voter())
+        self.has_voters() && self.roster.is_some() && !(may_be_promoted && self.is_voter())
     }
 
     /// As a replica whose link is up: it holds `offset` of its master's stream, as safely as it

@@ -1,5 +1,7 @@
 //! Hello messages: announcing ourselves and our configuration, and learning of others'.
 
+use std::net::IpAddr;
+
 use super::switch::Part;
 use super::{Group, MAX_PEERS, Seat};
 use crate::context::Context;
@@ -39,9 +41,8 @@ impl Group {
             (&self.name, self.master.endpoint.clone(), self.config_epoch);
         let greet = |cx: &mut Context, link: &mut Link| {
             let Some(local) = link.local_ip() else { return };
-            let host = cx.settings.announce_host.clone().unwrap_or(Host::Ip(local));
             let hello = Hello {
-                sender: Endpoint { host, port: cx.settings.announce_port },
+                sender: own_address(cx, local),
                 id: cx.id,
                 epoch: cx.store.stored_epoch(),
                 group: name.to_string(),
@@ -81,6 +82,15 @@ impl Group {
         {
             listeners.for_each(|node| greet(cx, &mut node.control));
         }
+    }
+
+    /// Whether we announce this address ourselves. A hello from it under another id is a late one of
+    /// our own, from before we lost our state.
+    pub(crate) fn is_own_address(&self, cx: &Context, peers: &Peers, address: &Endpoint) -> bool {
+        let links = self.nodes().map(|node| &node.control);
+        let links = links.chain(self.seats.iter().map(|seat| &peers.get(seat.id).link));
+        address.port == cx.settings.announce_port
+            && links.filter_map(Link::local_ip).any(|local| own_address(cx, local) == *address)
     }
 
     /// Takes in a hello, after the caller has brought the address of a known sender up to date.
@@ -167,4 +177,10 @@ impl Group {
             );
         }
     }
+}
+
+/// The address that we announce on a connection from `local`.
+fn own_address(cx: &Context, local: IpAddr) -> Endpoint {
+    let host = cx.settings.announce_host.clone().unwrap_or(Host::Ip(local));
+    Endpoint { host, port: cx.settings.announce_port }
 }
