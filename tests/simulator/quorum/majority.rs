@@ -55,10 +55,13 @@ impl World {
             .collect();
         // A sentinel that has lost its state knows one server, which may be among the absent.
         let is_isolated = |host: &&Host| {
-            host.disk.groups[0].peers.is_empty()
+            !host.disk.groups[0]
+                .peers
+                .iter()
+                .any(|(id, _)| sentinels.iter().any(|it| it.disk.id == *id))
                 && !(0..self.servers.len()).any(|it| host.knows(it) && self.is_awake(it))
         };
-        if sentinels.iter().filter(|host| !is_isolated(host)).count() < self.settings.quorum {
+        if sentinels.iter().any(is_isolated) {
             return false;
         }
         let in_reach: Vec<usize> = (0..self.servers.len())

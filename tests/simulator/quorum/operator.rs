@@ -1,7 +1,7 @@
 //! What operators do to a running group: replace and move its servers, change their priorities, and
 //! force a failover.
 
-use picket_replication::quorum::{Consent, Objection};
+use picket_replication::quorum::Consent;
 use picket_sentinel_core::{Millis, Reason};
 use rand::seq::IndexedRandom;
 
@@ -63,11 +63,15 @@ impl World {
     pub(super) fn point_strays_at_master(&mut self) {
         let Ok(master) = self.agreed_master() else { return };
         for index in (0..self.servers.len()).filter(|&index| index != master) {
-            if self.is_awake(index) && !self.hosts.iter().any(|host| host.knows(index)) {
-                self.assign_voter(index, Some(master));
+            if !self.is_awake(index) {
+                continue;
             }
             // Its founding was cut short, and the others have since founded the voters without it.
-            if self.voter(index).objection == Some(Objection::NoVoters) {
+            let charter = |server: &Voter| server.member.electorate().map(|it| it.charter);
+            let theirs = charter(self.voter(master));
+            let is_outsider = charter(self.voter(index)).is_some_and(|own| Some(own) != theirs);
+            if is_outsider || !self.hosts.iter().any(|host| host.knows(index)) {
+                self.assign_voter(index, Some(master));
                 self.voter(index).consent = Consent::Operator;
             }
         }
@@ -77,8 +81,10 @@ impl World {
     pub(super) fn give_up_last_copy(&mut self) {
         let group = self.hosts[0].core.as_ref().unwrap().group(GROUP).unwrap();
         if matches!(group.explain().reason, Reason::LastCopy(_)) {
-            let eligible =
-                self.quorum_servers().into_iter().find(|&it| self.servers[it].priority > 0);
+            let eligible = self
+                .quorum_servers()
+                .into_iter()
+                .find(|&it| self.servers[it].priority > 0 && self.hosts[0].knows(it));
             self.order_failover(0, eligible, true);
         }
     }

@@ -20,8 +20,10 @@ impl Group {
     /// rest can have confirmed nothing.
     fn was_founding_cut_short(&self, voters: &Voters) -> bool {
         let forecasts = self.nodes().filter_map(|node| node.fresh_report()?.forecast());
-        let is_founding = self.master.down.is_none() && self.master_voters().is_some();
-        !is_founding && voters.are_blocked_by(forecasts.filter(|it| it.electorate.is_none()))
+        // A server that does know them can be promoted by a fence, and by nothing else.
+        let is_any_bound = self.master.down.is_none() && self.master_voters().is_some()
+            || forecasts.clone().any(|it| it.electorate.is_some());
+        !is_any_bound && voters.are_blocked_by(forecasts)
     }
 
     /// The voters that the master leads, by its last report.

@@ -346,8 +346,15 @@ impl Group {
 
     pub(super) fn promote(&mut self, cx: &mut Context, target: NodeId) -> Step {
         self.emit_on(cx, EventKind::Promoting, target);
+        let group = self.identity;
         if let Some(node) = self.node_mut(target) {
+            let standing = node.report.as_ref().and_then(|report| report.standing.as_ref());
+            let lacks_group = standing.is_some_and(|standing| standing.group.is_none());
             node.assign(cx, None);
+            // It would make up an id of its own if it came to found the voters.
+            if lacks_group && group.is_some() {
+                node.join_group(cx, group);
+            }
         }
         self.emit_on(cx, EventKind::AwaitingPromotion, target);
         Step::Enter(Stage::Promoting { target })

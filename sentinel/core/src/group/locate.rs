@@ -71,7 +71,21 @@ impl Group {
             && let Some(root) = self.root_of_replication(cx).filter(|it| it.id != self.master.id)
         {
             self.move_to(cx, &root.endpoint.clone());
+        } else if let Some(epoch) = self.forgotten_epoch(cx) {
+            self.observe_epoch(cx, epoch);
+            self.config_epoch = epoch;
+            cx.store.touch();
         }
+    }
+
+    /// The last epoch that the servers have promised, if the master that we have found is down and no
+    /// peer remembers its election. Announcing that epoch brings round a peer that names an earlier master.
+    fn forgotten_epoch(&self, cx: &mut Context) -> Option<Epoch> {
+        let (down_since, _) = self.master.down.filter(|_| self.is_locating_master())?;
+        let promises = self.nodes().filter_map(|node| node.report.as_ref()?.promise());
+        let epoch = promises.max().filter(|&promise| promise > self.config_epoch)?;
+        let since = down_since.max(self.ballot.cast_at);
+        cx.reached(since + cx.tuning.publish_period.saturating_mul(2)).then_some(epoch)
     }
 
     /// A peer names another master, and neither of us has heard of a failover.
@@ -114,7 +128,9 @@ impl Group {
         let mut node = self.start_of_search(cx)?;
         // Servers that follow each other in a circle have no root.
         for _ in self.nodes() {
-            let Some(report) = node.fresh_report() else {
+            // A server that is down is taken at its last word, and any other is waited for.
+            let last_word = node.report.as_ref().filter(|_| node.down.is_some());
+            let Some(report) = node.fresh_report().or(last_word) else {
                 return node.down.map(|_| node).filter(|node| !node.is_stranger);
             };
             let Some(upstream) = upstream_of(node, report) else { return Some(node) };
@@ -132,11 +148,14 @@ impl Group {
     /// Two servers that have both restarted may each remember being master, so a server that gives
     /// no sign of a live master is overruled by the newest layout that any server keeps.
     fn start_of_search(&self, cx: &Context) -> Option<&Node> {
-        let is_live = |report: &Report| report.is_master() || report.is_linked();
+        let report = self.master.report.as_ref().filter(|_| self.master.is_answering());
+        let is_live = report.is_some_and(|report| report.is_master() || report.is_linked());
         let layouts = self.nodes().filter_map(|node| node.report.as_ref()?.layout());
         match layouts.max_by_key(|&Layout { epoch, servers }| (epoch, servers.first())) {
-            Some(layout) if !self.master.report.as_ref().is_some_and(is_live) => {
-                self.node_at(cx, layout.servers.first()?)
+            Some(layout) if !is_live => self.node_at(cx, layout.servers.first()?),
+            // Any other server that we know of is a peer's master, or was found from there.
+            None if self.master.report.is_none() && !self.master.is_answering() => {
+                self.replicas.iter().find(|node| node.fresh_report().is_some())
             }
             _ => Some(&self.master),
         }

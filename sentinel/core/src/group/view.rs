@@ -148,10 +148,14 @@ impl<'a> GroupView<'a> {
         let reason = match (&group.last_reason, group.master.down) {
             _ if cx.is_tilted() => Reason::Tilt,
             (Some(reason), _) if group.failover.is_some() => reason.clone(),
-            (_, Some((_, cause))) => group
-                .next_turn(cx, peers)
-                .err()
-                .map_or(Reason::MasterDown(cause), |(reason, _)| reason),
+            (_, Some((_, cause))) => {
+                match (group.next_turn(cx, peers), group.check_candidate(cx)) {
+                    // Whose turn it is matters little while nobody can be promoted.
+                    (Ok(_) | Err((Reason::Deferring(_), _)), Err(obstacle)) => obstacle,
+                    (Err((reason, _)), _) => reason,
+                    (Ok(_), Ok(())) => Reason::MasterDown(cause),
+                }
+            }
             (_, None) => Reason::MasterUp,
         };
         let successor =
