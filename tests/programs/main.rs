@@ -24,6 +24,7 @@ mod open_files;
 mod operating;
 mod peer_files;
 mod persistence;
+mod promises;
 mod quorum;
 mod replica_settings;
 mod replicated_effects;

@@ -385,7 +385,7 @@ fn with_most_voters_gone_only_force_makes_a_master() {
         format!("{:?}", group.sentinels[0].ask(order)).contains("too few voters")
     });
     let forced = [&order[..], &["TO", "127.0.0.1", &port]].concat();
-    eventually_eq(|| group.sentinels[0].ask(&forced[..]), "OK");
+    assert_eq!(group.sentinels[0].ask(&forced[..]), "OK");
     let mut events = events;
     events.wait_for("+writes-at-risk").unwrap();
     assert_eq!(group.wait_settled().unwrap(), 2);

@@ -110,7 +110,7 @@ fn await_down(sentinels: &[Node], count: usize) {
 }
 
 /// The status and body of a response. The status is 0 if nothing listens.
-fn get(port: &Port, path: &str) -> (u16, String) {
+pub(crate) fn get(port: &Port, path: &str) -> (u16, String) {
     get_at(port.addr(), path)
 }
 
@@ -132,12 +132,12 @@ fn get_at(address: SocketAddr, path: &str) -> (u16, String) {
     }
 }
 
-fn ports<const N: usize>() -> [Port; N] {
+pub(crate) fn ports<const N: usize>() -> [Port; N] {
     [(); N].map(|()| Port::any().unwrap())
 }
 
 /// A group whose servers have these HTTP ports.
-fn with_http(
+pub(crate) fn with_http(
     group: picket_drill::launch::GroupBuilder,
     ports: &[Port],
 ) -> picket_drill::launch::GroupBuilder {
