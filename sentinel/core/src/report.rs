@@ -20,13 +20,15 @@ pub(crate) struct Report {
     pub(crate) has_keys: bool,
     pub(crate) keeps_log: bool,
     pub(crate) role: Role,
+    /// The servers that replicate from it, whatever its own role.
+    listed: Vec<Endpoint>,
     /// Absent unless the server is Picket.
     pub(crate) standing: Option<Standing>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
-    Master { replicas: Vec<Endpoint> },
+    Master,
     Replica(Upstream),
 }
 
@@ -92,7 +94,7 @@ impl Report {
             None => LinkStatus::NeverUp,
         };
         let role = match role? {
-            "master" => Role::Master { replicas },
+            "master" => Role::Master,
             "slave" => Role::Replica(Upstream {
                 master: Endpoint::parse(host, port),
                 link,
@@ -114,6 +116,7 @@ impl Report {
             has_keys,
             keeps_log,
             role,
+            listed: replicas,
             standing,
         })
     }
@@ -166,7 +169,7 @@ impl Report {
 
     pub(crate) fn upstream(&self) -> Option<&Upstream> {
         match &self.role {
-            Role::Master { .. } => None,
+            Role::Master => None,
             Role::Replica(upstream) => Some(upstream),
         }
     }
@@ -189,11 +192,9 @@ impl Report {
         }
     }
 
+    /// Its replicas, unless it is one itself: a replica's replicas are no part of the group.
     pub(crate) fn replicas(&self) -> &[Endpoint] {
-        match &self.role {
-            Role::Master { replicas } => replicas,
-            Role::Replica(_) => &[],
-        }
+        if self.is_unattached() { &self.listed } else { &[] }
     }
 }
 

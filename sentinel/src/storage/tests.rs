@@ -2,7 +2,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 
 use picket_daemon::config::read_file;
-use picket_sentinel_core::{Endpoint, GroupSettings, GroupState, Secret, SentinelId, Tuning};
+use picket_sentinel_core::{
+    Endpoint, Epoch, GroupSettings, GroupState, HistoryId, Secret, SentinelId, Tuning,
+};
 use tempfile::TempDir;
 
 use super::*;

@@ -66,10 +66,13 @@ impl World {
             if !self.is_awake(index) {
                 continue;
             }
-            // Its founding was cut short, and the others have since founded the voters without it.
-            let charter = |server: &Voter| server.member.electorate().map(|it| it.charter);
-            let theirs = charter(self.voter(master));
-            let is_outsider = charter(self.voter(index)).is_some_and(|own| Some(own) != theirs);
+            // It founded a group or its voters out of sight, and the others have since done so too.
+            let ids = |server: &Voter| {
+                (server.member.identity().group, server.member.electorate().map(|it| it.charter))
+            };
+            let (theirs, (group, charter)) = (ids(self.voter(master)), ids(self.voter(index)));
+            let is_outsider =
+                group.is_some() && group != theirs.0 || charter.is_some() && charter != theirs.1;
             if is_outsider || !self.hosts.iter().any(|host| host.knows(index)) {
                 self.assign_voter(index, Some(master));
                 self.voter(index).consent = Consent::Operator;

@@ -32,6 +32,7 @@ impl Group {
         let mut leads = Vec::new();
         if let Some(standing) = report.standing.as_ref().filter(|_| !has_working_master) {
             leads.extend_from_slice(&standing.waiting_replicas);
+            leads.extend(standing.standby.iter().flat_map(|_| report.replicas()).cloned());
         }
         // A voter may have joined just before the master failed, and be known to only one sentinel.
         let is_short_of_voters = self.master.down.is_some() && self.has_unknown_voter(report);
