@@ -1,6 +1,8 @@
 //! What the sentinels would do if the master failed, by the rules that they use.
 
-use crate::survey::{Group, Sentinel, Server, View};
+use picket_sentinel_core::Objection;
+
+use crate::survey::{Divergence, Durability, Group, Record, Sentinel, Server, View};
 
 /// A stock sentinel passes over a replica whose link has been down for this many `down-after`s.
 const STALE_AFTER_DOWN_AFTERS: u64 = 10;
@@ -21,6 +23,48 @@ impl Group {
             && free.iter().all(|sentinel| free.len() < quorum(sentinel))
     }
 
+    /// Whether a sentinel's vote can be counted on.
+    pub(crate) fn can_vote(&self, sentinel: &Sentinel) -> bool {
+        // A full sentinel admits its peers only if it is Picket's. One that refuses us cannot say
+        // what it is, and is taken to be like the others.
+        match &sentinel.view {
+            Ok(view) => view.can_store && !(sentinel.is_full() && view.has_stock_rules),
+            Err(fault) => !(fault.is_full() && self.has_stock_rules()),
+        }
+    }
+
+    /// How many votes the sentinel with this view could get, its own included.
+    pub(crate) fn votes_for(&self, sentinel: &Sentinel, view: &View) -> usize {
+        let votes = |peer: &&Record| {
+            let mut known = self.sentinels.iter().filter(|it| it.id == peer.text("runid"));
+            !peer.is_lost() && known.all(|it| self.can_vote(it))
+        };
+        usize::from(self.can_vote(sentinel)) + view.peers.iter().filter(votes).count()
+    }
+
+    /// The sentinels that could lead a failover. If none could, all that answered, so that whatever
+    /// else is in the way still shows.
+    pub(crate) fn leaders(&self) -> Vec<&View> {
+        let could_lead = |&(sentinel, view): &(&Sentinel, &View)| {
+            self.can_vote(sentinel)
+                && !view.is_paused()
+                && !view.is_tilted
+                && self.votes_for(sentinel, view) >= view.votes_needed()
+        };
+        let is_any = self.views().any(|it| could_lead(&it));
+        self.views().filter(|it| !is_any || could_lead(it)).map(|(_, view)| view).collect()
+    }
+
+    fn has_stock_rules(&self) -> bool {
+        self.views().any(|(_, view)| view.has_stock_rules)
+    }
+
+    /// Whether every sentinel that could lead knows that this replica has diverged.
+    fn is_known_to_diverge(&self, replica: &Server) -> bool {
+        replica.divergence() == Some(Divergence::Certain)
+            && (self.has_voters() || !self.has_stock_rules())
+    }
+
     /// What stands against promoting a replica.
     pub(crate) fn objection(&self, replica: &Server) -> Option<String> {
         let address = replica.address.to_string();
@@ -33,14 +77,28 @@ impl Group {
             self.record.number("down-after-milliseconds").saturating_mul(STALE_AFTER_DOWN_AFTERS)
                 / 1_000;
         let unlinked_for = replica.number("master_link_down_since_seconds").unwrap_or(0);
-        if replica.is_down() {
-            Some("it cannot be reached".into())
-        } else if priority(replica) == 0 {
-            Some("its replica-priority is 0".into())
-        } else if replica.is_voter() == Some(false) && self.has_quorum_durability() {
-            Some("it is not one of the group's voters".into())
+        let takes_any_data = !self.has_voters()
+            && self.views().any(|(_, view)| view.master.text("promote-stale-replicas") == "yes");
+        let lacks_vote = match self.durability() {
+            Durability::Quorum(_) => !self.is_voter(replica),
+            Durability::Founding => !replica.is_set_to_quorum(),
+            Durability::Async | Durability::Unknown => false,
+        };
+        let has_no_report = |record: &Record| record.text("runid").is_empty();
+        if self.is_foreign(replica) {
+            Some("it belongs to another group".into())
+        } else if replica.is_down() {
+            Some(Objection::Unreachable.to_string())
+        } else if replica.priority() == 0 {
+            Some(Objection::ZeroPriority.to_string())
+        } else if self.is_known_to_diverge(replica) && !takes_any_data {
+            Some(Objection::Diverged.to_string())
+        } else if lacks_vote {
+            Some(Objection::NotVoter.to_string())
+        } else if !replica.records.is_empty() && replica.records.iter().all(has_no_report) {
+            Some("no sentinel has had its INFO".into())
         } else if replica.fault.is_none() && replica.is_linked() && self.is_following(replica) {
-            // Whatever a sentinel held against it is out of date, and a failover would ask it anew.
+            // A sentinel's other objections are about its link, and a failover would ask it anew.
             None
         } else if picket_says().next().is_some() {
             picket_says().collect::<Option<Vec<_>>>()?.pop().cloned()
@@ -66,21 +124,33 @@ impl Group {
         !rival.is_down() && !self.views().all(|(_, view)| is_clear(view))
     }
 
-    pub(crate) fn successor(&self) -> Option<&Server> {
+    /// The replicas that could be promoted, best first.
+    pub(crate) fn candidates(&self) -> Vec<&Server> {
         let most = self.replicas.iter().filter_map(Server::offset).max().unwrap_or(0);
-        let rank = |replica: &&Server| {
+        let mut candidates: Vec<_> =
+            self.replicas.iter().filter(|replica| self.objection(replica).is_none()).collect();
+        candidates.sort_by_cached_key(|replica| {
             let lag = self.lag(replica).unwrap_or(most - replica.offset().unwrap_or(0));
             (
-                priority(replica),
+                self.is_known_to_diverge(replica),
+                replica.priority(),
                 if lag < NOISE { 0 } else { lag },
                 replica.info["run_id"].to_owned(),
             )
-        };
-        self.replicas.iter().filter(|replica| self.objection(replica).is_none()).min_by_key(rank)
+        });
+        candidates
     }
-}
 
-fn priority(replica: &Server) -> u64 {
-    let recorded = || replica.records.first()?.get("slave-priority")?.parse().ok();
-    replica.number("slave_priority").or_else(recorded).unwrap_or(100)
+    pub(crate) fn successor(&self) -> Option<&Server> {
+        self.candidates().first().copied()
+    }
+
+    /// The candidates that only their offsets set apart from the best, so that any of them may win.
+    pub(crate) fn front_runners(&self) -> Vec<&Server> {
+        let class = |replica: &Server| (self.is_known_to_diverge(replica), replica.priority());
+        let mut candidates = self.candidates();
+        let best = candidates.first().map(|best| class(best));
+        candidates.retain(|replica| Some(class(replica)) == best);
+        candidates
+    }
 }

@@ -18,6 +18,7 @@ use tokio::time::timeout;
 /// `CLIENT LIST` is the longest.
 const MAX_REPLY_BYTES: usize = 64 << 20;
 const MAX_CONNECTIONS: usize = 64;
+const FULL: &str = "ERR max number of clients";
 
 /// Why a node gave no answer.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -27,6 +28,13 @@ pub(crate) enum Fault {
     /// It is there, and sent this error.
     #[error("{0}")]
     Refused(String),
+}
+
+impl Fault {
+    /// Whether the node has as many clients as it admits.
+    pub(crate) fn is_full(&self) -> bool {
+        matches!(self, Self::Refused(error) if error.starts_with(FULL))
+    }
 }
 
 impl From<io::Error> for Fault {
@@ -65,6 +73,9 @@ impl Dialer {
             match link.call(auth).await? {
                 // One password may serve a group in which some nodes have none.
                 Reply::Error(error) if error.contains("without any password configured") => {}
+                Reply::Error(error) if error.starts_with(FULL) => {
+                    return Err(Fault::Refused(format!("{FULL} reached")));
+                }
                 // Its own words are dropped: a node that does not know AUTH repeats the arguments.
                 Reply::Error(error) if !error.starts_with("DENIED") => {
                     return Err(Fault::Refused(

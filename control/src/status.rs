@@ -8,11 +8,12 @@ use serde_json::json;
 
 use crate::access::{Target, seconds};
 use crate::output::{Cell, Output, Page, Tone, size};
-use crate::survey::{Group, Sentinel, Server, survey};
+use crate::survey::{Durability, Group, Sentinel, Server, survey};
 use crate::{Result, Verdict};
 
 pub(crate) const AFTER_HELP: &str = "\
-Exit status: 0 if every master is up and its sentinels agree; 1 if not; 2 if no sentinel answers.";
+Exit status: 0 if every group has one master, which is up, and its sentinels agree; 1 if not; 2 if no
+sentinel answers.";
 
 /// The flags of `picket status`.
 #[derive(Args)]
@@ -73,6 +74,8 @@ pub(crate) struct Status {
     durability: &'static str,
     paused: bool,
     failing_over: bool,
+    /// Whether clients may be writing to a server other than the master.
+    split: bool,
     /// What a Picket sentinel is doing about a master that is down.
     reason: Option<String>,
     master: ServerStatus,
@@ -92,6 +95,10 @@ struct ServerStatus {
     follows: Option<String>,
     offset: Option<u64>,
     lag_bytes: Option<u64>,
+    /// Whether it has skipped a write of its master's, or may have. It then has no lag to show.
+    diverged: bool,
+    /// Whether it belongs to another group.
+    foreign: bool,
     voter: Option<bool>,
     waiting_for: Option<String>,
     software: Option<String>,
@@ -120,6 +127,8 @@ struct SentinelStatus {
     up: bool,
     tilt: Option<bool>,
     paused: Option<bool>,
+    can_store: Option<bool>,
+    full: bool,
     master: Option<String>,
     epoch: Option<u64>,
     software: Option<String>,
@@ -133,7 +142,12 @@ impl Status {
         Self {
             name: group.name.clone(),
             epoch: group.epoch(),
-            durability: if group.has_quorum_durability() { "quorum" } else { "async" },
+            durability: match group.durability() {
+                Durability::Quorum(_) | Durability::Founding => "quorum",
+                Durability::Async => "async",
+                Durability::Unknown => "unknown",
+            },
+            split: group.is_split(),
             paused: group.is_paused(),
             failing_over: group.is_failing_over(),
             reason: troubled.and_then(|(_, view)| view.reason.clone()),
@@ -150,11 +164,11 @@ impl Status {
     }
 
     pub(crate) fn is_sound(&self) -> bool {
-        self.master.state == State::Up && self.disagreements.is_empty()
+        self.master.state == State::Up && !self.split && self.disagreements.is_empty()
     }
 
     pub(crate) fn describe(&self, page: &mut Page) {
-        let notices = [(self.paused, "failover is paused"), (self.failing_over, "failing over")];
+        let notices = [(self.paused, "failover is paused"), (self.failing_over, "failing over"), (self.split, "split: run picket doctor")];
         let heading = [
             Tone::Strong.of(&self.name),
             Tone::Quiet.of(format!("epoch {}, durability {}", self.epoch, self.durability)),
@@ -217,7 +231,9 @@ impl ServerStatus {
             follows: server.upstream().filter(|_| is_current).map(|master| master.to_string()),
             offset: server.offset().filter(|_| is_current),
             lag_bytes: group.lag(server).filter(|_| is_current && !is_the_master),
-            voter: server.is_voter().filter(|_| is_current),
+            diverged: is_current && !is_the_master && server.divergence().is_some(),
+            foreign: group.is_foreign(server),
+            voter: (is_current && server.is_set_to_quorum()).then(|| group.is_voter(server)),
             waiting_for: server.waiting_for().filter(|_| is_current).map(str::to_owned),
             software: role.map(|_| server.info.software()),
             error: server.fault.as_ref().map(ToString::to_string),
@@ -226,6 +242,8 @@ impl ServerStatus {
 
     fn row(&self, branch: &str) -> Vec<Cell> {
         let state = match (self.state, &self.follows) {
+            _ if self.foreign => Tone::Bad.of("in another group"),
+            (State::Linked, _) if self.diverged => Tone::Warn.of("linked"),
             (State::Up, _) => Tone::Good.of("up"),
             (State::Linked, _) => Tone::Good.of("linked"),
             (State::Syncing, _) => Tone::Warn.of("syncing"),
@@ -237,6 +255,7 @@ impl ServerStatus {
             (State::Unknown, _) => Tone::Warn.of("unknown"),
         };
         let position = match (self.lag_bytes, self.offset) {
+            _ if self.diverged => "skipped writes".to_owned(),
             (Some(lag), _) => format!("lag {}", size(lag)),
             (None, offset) => offset.map(|offset| format!("offset {offset}")).unwrap_or_default(),
         };
@@ -267,6 +286,8 @@ impl SentinelStatus {
             up: !sentinel.is_down(),
             tilt: view.map(|view| view.is_tilted),
             paused: view.map(|view| view.is_paused()),
+            can_store: view.map(|view| view.can_store),
+            full: sentinel.is_full(),
             master: view.map(|view| view.master.address().to_string()),
             epoch: view.map(|view| view.master.number("config-epoch")),
             software: view.map(|view| view.software.clone()),
@@ -279,6 +300,8 @@ impl SentinelStatus {
             (false, ..) => Tone::Bad.of("down"),
             (_, Some(true), _) => Tone::Warn.of("in TILT"),
             (_, _, Some(true)) => Tone::Warn.of("paused"),
+            _ if self.can_store == Some(false) => Tone::Bad.of("cannot store"),
+            _ if self.full => Tone::Warn.of("full"),
             _ => Tone::Good.of("up"),
         };
         let mut row = vec![

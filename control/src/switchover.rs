@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::Args;
 use picket_drill::Reply;
-use picket_sentinel_core::Endpoint;
+use picket_sentinel_core::{Endpoint, Objection};
 use serde::Serialize;
 use serde_json::json;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -13,7 +13,7 @@ use crate::access::{Access, Target, seconds};
 use crate::link::{Fault, Link, as_event};
 use crate::output::{Output, Page, Tone, list, size};
 use crate::status::Status;
-use crate::survey::{Group, Sentinel, Server, is_named, survey_one};
+use crate::survey::{Divergence, Group, Sentinel, Server, View, is_named, survey_one};
 use crate::{Error, Result, Verdict};
 
 pub(crate) const AFTER_HELP: &str = "\
@@ -117,11 +117,14 @@ fn plan<'a>(
     }
     let current = group.views().filter(|(_, view)| view.master.address() == group.master.address);
     let (sentinel, view) = current
-        .max_by_key(|(_, view)| (!view.is_tilted, view.is_picket, view.reachable()))
+        .max_by_key(|(_, view)| (!view.is_tilted, view.can_store, view.is_picket, view.reachable()))
         .ok_or("no sentinel knows the current master")?;
+    // A dead master's successor is left to the sentinel, which has the last word on the data.
+    let names_target = view.is_picket && (to.is_some() || !force && !group.master.is_down());
+    let whole = group.candidates().into_iter().find(|it| it.divergence().is_none());
     let target = match to {
         Some(node) => named(group, node, force)?,
-        None => group.successor().ok_or_else(|| {
+        None => whole.filter(|_| names_target).or(group.successor()).ok_or_else(|| {
             let objection = |replica: &Server| {
                 Some(format!("; {}: {}", replica.address, group.objection(replica)?))
             };
@@ -131,10 +134,12 @@ fn plan<'a>(
             )
         })?,
     };
+    if names_target && !force && target.divergence() == Some(Divergence::Certain) {
+        return Err(format!("{} cannot be promoted: {}", target.address, Objection::Diverged));
+    }
     let mut order = ["SENTINEL", "FAILOVER", &group.name].map(str::to_owned).to_vec();
     if view.is_picket {
-        // A dead master's successor is left to the sentinel, which has the last word on the data.
-        if to.is_some() || !force && !group.master.is_down() {
+        if names_target {
             order.extend([
                 "TO".into(),
                 target.address.host.to_string(),
@@ -155,27 +160,7 @@ fn plan<'a>(
             view.software, target.address
         ));
     }
-    let (lossless, method) = match (view.is_picket, force, group.master.is_down()) {
-        (false, ..) => (
-            false,
-            "A stock sentinel promotes at once and does not pause writes: those that the old \
-             master takes until it is demoted are lost.",
-        ),
-        (_, true, _) => (false, "It is promoted at once: whatever it lacks is lost."),
-        (.., true) if group.has_quorum_durability() => (
-            true,
-            "The master is down. The voters are fenced, and one that has every confirmed \
-             write is promoted.",
-        ),
-        (.., true) => {
-            (false, "The master is down, so it is promoted at once: whatever it lacks is lost.")
-        }
-        _ => (
-            true,
-            "Writes pause until it has caught up, so nothing is lost. Clients are then \
-             disconnected.",
-        ),
-    };
+    let (lossless, method) = method(group, view, target, force);
     let plan = Plan {
         group: group.name.clone(),
         sentinel: sentinel.address.to_string(),
@@ -189,6 +174,49 @@ fn plan<'a>(
     Ok((sentinel, plan))
 }
 
+/// Whether every confirmed write is kept, and how the switch is made.
+fn method(group: &Group, view: &View, target: &Server, force: bool) -> (bool, &'static str) {
+    let has_diverged_voter =
+        group.replicas.iter().any(|it| group.is_voter(it) && it.divergence().is_some());
+    match (view.is_picket, force, group.master.is_down()) {
+        _ if target.divergence().is_some() => (
+            false,
+            "It has failed commands of its master's: the writes that it skipped are lost, \
+             whatever its offset says.",
+        ),
+        (false, ..) => (
+            false,
+            "A stock sentinel promotes at once and does not pause writes: those that the old \
+             master takes until it is demoted are lost.",
+        ),
+        (_, true, _) => (false, "It is promoted at once: whatever it lacks is lost."),
+        _ if group.is_split() || group.has_master_stepped_down() && !group.has_voters() => (
+            false,
+            "Another server may be taking writes as a master, and those are lost. Run picket \
+             doctor first.",
+        ),
+        _ if target.info.get("role").is_none() => {
+            (false, "Neither we nor a sentinel have its INFO, so what it lacks is not known.")
+        }
+        (.., true) if group.has_voters() && has_diverged_voter => {
+            (false, "The master is down, and a voter has skipped writes, which may be lost.")
+        }
+        (.., true) if group.has_voters() => (
+            true,
+            "The master is down. The voters are fenced, and one that has every confirmed \
+             write is promoted.",
+        ),
+        (.., true) => {
+            (false, "The master is down, so it is promoted at once: whatever it lacks is lost.")
+        }
+        _ => (
+            true,
+            "Writes pause until it has caught up, so nothing is lost. Clients are then \
+             disconnected.",
+        ),
+    }
+}
+
 fn named<'a>(group: &'a Group, node: &str, force: bool) -> Result<&'a Server, String> {
     let found: Vec<&Server> =
         group.servers().filter(|server| is_named(&server.address, node)).collect();
@@ -197,7 +225,7 @@ fn named<'a>(group: &'a Group, node: &str, force: bool) -> Result<&'a Server, St
         return Err(format!("--to must name one of the replicas: {}", replicas()));
     };
     // Under quorum durability the old master may be the only server left to force.
-    if server.address == group.master.address && !(force && group.has_quorum_durability()) {
+    if server.address == group.master.address && !(force && group.has_voters()) {
         return Err(format!("{} is already the master", server.address));
     }
     match group.objection(server).filter(|_| !force) {

@@ -10,7 +10,8 @@ groups:
         annotations: {summary: "{{ $labels.group }} has no master. Run picket doctor."}
 
       - alert: PicketCannotFailOver
-        expr: max by (group) (picket_group_can_fail_over) == 0 unless max by (group) (picket_group_paused) == 1
+        # An election takes most sentinels, and one cannot see that the others are unable to vote.
+        expr: avg by (group) (picket_group_can_fail_over) <= 0.5 unless max by (group) (picket_group_paused) == 1
         for: 2m
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.group }} could not replace its master. Run picket doctor."}
@@ -27,6 +28,25 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.instance }} cannot write to its disk."}
 
+      - alert: PicketNotWatched
+        # Without the sentinels' metrics, the rules about groups are silent whatever happens.
+        expr: absent(picket_group_master_up)
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "No sentinel reports on any group."}
+
+      - alert: PicketReplicaDiverged
+        expr: max by (group) (picket_group_replicas_diverged) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "A replica of {{ $labels.group }} has skipped a write. Run picket doctor."}
+
+      - alert: PicketSentinelFull
+        expr: picket_clients >= picket_sentinel_max_clients
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} refuses new clients."}
+
       - alert: PicketNodeDown
         expr: up{job=~"picket-.*"} == 0
         for: 2m
@@ -36,7 +56,7 @@ groups:
       - alert: PicketSentinelsDisagree
         expr: count by (group) (count by (group, address) (picket_group_master_info)) > 1
         for: 1m
-        labels: {severity: warning}
+        labels: {severity: critical}
         annotations: {summary: "The sentinels of {{ $labels.group }} name different masters. Run picket status."}
 
       - alert: PicketMemberMissing

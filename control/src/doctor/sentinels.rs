@@ -20,8 +20,11 @@ const HELLO_AFTER_SILENCE: u64 = 1_500;
 pub(super) fn check(group: &Group, findings: &mut Findings) {
     check_majority(group, findings);
     check_holds(group, findings);
+    check_votes(group, findings);
     group.sentinels.iter().for_each(|sentinel| check_reach(group, sentinel, findings));
-    for disagreement in group.disagreements() {
+    // Different masters are a critical finding, which says the same.
+    let is_reported = |it: &String| group.rival_views().is_some() && it.contains(" in epoch ");
+    for disagreement in group.disagreements().into_iter().filter(|it| !is_reported(it)) {
         findings.add(
             Warning,
             "sentinels-disagree",
@@ -72,6 +75,36 @@ fn check_majority(group: &Group, findings: &mut Findings) {
     }
 }
 
+/// Sentinels that are up, and may still cast no vote.
+fn check_votes(group: &Group, findings: &mut Findings) {
+    let can_elect = group.views().any(|(sentinel, view)| {
+        group.can_vote(sentinel) && group.votes_for(sentinel, view) >= view.votes_needed()
+    });
+    for sentinel in &group.sentinels {
+        let address = &sentinel.address;
+        let severity = if can_elect || group.can_vote(sentinel) { Warning } else { Critical };
+        if sentinel.view.as_ref().is_ok_and(|view| !view.can_store) {
+            findings.add(
+                severity,
+                "sentinel-cannot-store",
+                format!("The sentinel {address} cannot store its state, and so casts no vote"),
+                "make room on its disk, or let it write to its directory; its log has the error",
+            );
+        }
+        if sentinel.is_full() {
+            findings.add(
+                severity,
+                "sentinel-full",
+                format!(
+                    "The sentinel {address} is at maxclients, and refuses clients. Picket's \
+                     still admits its peers, and a stock one does not"
+                ),
+                "close idle clients, or raise its maxclients and its limit on open files",
+            );
+        }
+    }
+}
+
 /// A pause, and TILT. A sentinel in either does not agree that the master is down.
 fn check_holds(group: &Group, findings: &mut Findings) {
     let is =
@@ -93,7 +126,8 @@ fn check_holds(group: &Group, findings: &mut Findings) {
     let is_out = |sentinel: &Sentinel| {
         sentinel.is_down() || is(|view| view.is_paused() || view.is_tilted)(sentinel)
     };
-    let severity = if group.is_held_by(is_out) { Critical } else { Warning };
+    let has_leader = group.sentinels.iter().any(|it| !is_out(it) && group.can_vote(it));
+    let severity = if group.is_held_by(is_out) || !has_leader { Critical } else { Warning };
     for (id, is_held, problem, fix) in holds {
         let held = list(group.sentinels.iter().filter(|it| is_held(it)).map(|it| &it.address));
         if !held.is_empty() {

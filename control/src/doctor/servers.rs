@@ -5,13 +5,18 @@ use picket_sentinel_core::{Endpoint, Host};
 use super::Findings;
 use super::Severity::{Critical, Warning};
 use crate::output::list;
-use crate::survey::{Group, Server};
+use crate::survey::{Divergence, Group, Server};
 
 pub(super) fn check(group: &Group, findings: &mut Findings) {
     check_master(group, findings);
     check_candidates(group, findings);
-    check_voters(group, findings);
-    group.replicas.iter().for_each(|replica| check_replica(group, replica, findings));
+    // A foreign server and a second master have findings of their own.
+    let is_rival = |replica: &Server| group.second_masters().any(|it| it.address == replica.address);
+    for replica in group.replicas.iter().filter(|it| !group.is_foreign(it) && !is_rival(it)) {
+        check_replica(group, replica, findings);
+        check_divergence(group, replica, findings);
+    }
+    group.servers().for_each(|server| check_room(group, server, findings));
     check_addresses(group, findings);
 }
 
@@ -55,49 +60,47 @@ fn check_candidates(group: &Group, findings: &mut Findings) {
     }
 }
 
-/// Under quorum durability, a failover takes a Picket sentinel and a majority of voters without the master.
-fn check_voters(group: &Group, findings: &mut Findings) {
-    if !group.has_quorum_durability() {
-        return;
-    }
-    let voters =
-        group.servers().find_map(|server| server.info.get("quorum_voters")).unwrap_or_default();
-    let needed = voters.split(',').count() / 2 + 1;
-    let can_vote = |replica: &&Server| {
-        !replica.is_down()
-            && replica.is_voter() == Some(true)
-            && replica.info.get("quorum_recovering") != Some("1")
-    };
-    let able = group.replicas.iter().filter(can_vote).count();
-    if able < needed {
-        let problem = match voters {
-            "" => "The group has never had quorum-size servers, so it has no voters and \
-             confirms nothing"
-                .to_owned(),
-            _ => format!(
-                "Without the master only {able} of the {needed} voters needed \
-                 could answer"
-            ),
-        };
-        findings.add(
-            Critical,
-            "too-few-voters",
-            problem,
-            "bring the missing servers back, or add Picket replicas with 'durability quorum'",
-        );
-    }
-    let stock = list(
-        group.views().filter(|(_, view)| !view.is_picket).map(|(sentinel, _)| &sentinel.address),
-    );
-    if !stock.is_empty() {
-        findings.add(
-            if group.views().any(|(_, view)| view.is_picket) { Warning } else { Critical },
-            "stock-sentinel",
+fn may_win(group: &Group, server: &Server) -> bool {
+    group.front_runners().iter().any(|it| it.address == server.address)
+}
+
+fn check_divergence(group: &Group, replica: &Server, findings: &mut Findings) {
+    let Some(divergence) = replica.divergence().filter(|_| !replica.is_down()) else { return };
+    let (address, Endpoint { host, port }) = (&replica.address, &group.master.address);
+    let (problem, remedy) = match divergence {
+        Divergence::Certain => (
+            format!("The replica {address} has skipped a write, and has not synced in full since"),
+            format!("send it REPLICAOF {host} {port}, which makes it sync in full"),
+        ),
+        Divergence::Possible(count) => (
             format!(
-                "Under durability quorum only Picket's sentinels can promote a server, \
-                 and these are not: {stock}"
+                "The replica {address} has failed {count} of a master's commands, and lacks \
+                 those writes unless it has synced in full since"
             ),
-            "start picket-sentinel on their config files, one at a time",
+            "restart it without its data; if it has synced in full already, send it CONFIG RESETSTAT"
+                .to_owned(),
+        ),
+    };
+    findings.add(
+        if may_win(group, replica) { Critical } else { Warning },
+        "diverged-replica",
+        problem,
+        format!("find the command in its log and make it able to run that, then {remedy}"),
+    );
+}
+
+/// A failover closes the new master's connections, and the other sentinels and replicas must get in.
+fn check_room(group: &Group, server: &Server, findings: &mut Findings) {
+    if server.is_full() {
+        findings.add(
+            if may_win(group, server) { Critical } else { Warning },
+            "server-full",
+            format!(
+                "{} is at maxclients, so sentinels and replicas cannot connect to it, as they \
+                 must after a failover",
+                server.address
+            ),
+            "close idle clients, or raise maxclients and the limit on open files",
         );
     }
 }
@@ -107,7 +110,9 @@ fn check_replica(group: &Group, replica: &Server, findings: &mut Findings) {
     // With a cached report, the master may list a replica that has died since.
     let is_listed = group.master.fault.is_none()
         && group.master.listed_replicas().any(|(listed, _)| listed == *address);
-    if replica.is_down() && (is_listed || replica.answers_us()) {
+    if replica.is_down() && replica.is_full() {
+        // That is why the sentinels cannot reach it, and it has its own finding.
+    } else if replica.is_down() && (is_listed || replica.answers_us()) {
         findings.add(
             Warning,
             "unreachable-address",

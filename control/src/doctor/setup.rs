@@ -1,12 +1,12 @@
-//! Whether the servers are set up for a failover: their permissions, settings and backlog.
+//! Whether the servers are set up for a failover: their settings and backlog.
 
 use std::collections::BTreeMap;
 
 use picket_sentinel_core::Endpoint;
 
 use super::Findings;
-use super::Severity::{Critical, Note, Warning};
-use super::inspect::{COMPARED, Inspection, Inspections, Purpose};
+use super::Severity::{Note, Warning};
+use super::inspect::{COMPARED, Inspection, Inspections};
 use crate::output::{list, size};
 use crate::survey::{Group, Server, differences};
 
@@ -20,58 +20,9 @@ pub(super) fn check(group: &Group, inspections: &Inspections, findings: &mut Fin
         .servers()
         .filter_map(|server| Some((server, inspections.get(&server.address)?)))
         .collect();
-    check_permissions(group, &inspected, findings);
     check_settings(&inspected, findings);
     check_backlog(group, inspections, findings);
     note_unchecked(group, &inspected, findings);
-}
-
-fn check_permissions(group: &Group, inspected: &[(&Server, &Inspection)], findings: &mut Findings) {
-    let (mut lacking, mut unknown) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::<_, Vec<_>>::new());
-    for (server, inspection) in inspected {
-        let Ok(permissions) = &inspection.permissions else { continue };
-        for ((purpose, user), rules) in &permissions.lacking {
-            lacking.entry((*purpose, user, rules.join(" "))).or_default().push(&server.address);
-        }
-        if !permissions.unknown.is_empty() {
-            unknown.entry(list(&permissions.unknown)).or_default().push(&server.address);
-        }
-    }
-    let has_picket = group.views().any(|(_, view)| view.is_picket);
-    for ((purpose, user, rules), servers) in lacking {
-        let (severity, need) = match purpose {
-            Purpose::Failover => (Critical, "a failover"),
-            _ if !has_picket => continue,
-            Purpose::Guards if group.has_quorum_durability() => (Critical, "a failover"),
-            Purpose::Guards => (Warning, "guarding against an empty master"),
-            Purpose::Handover => (Warning, "a switchover without loss"),
-        };
-        findings.add(
-            severity,
-            "missing-permission",
-            format!(
-                "On {}, the sentinels' user {user} lacks {rules}, which {need} needs",
-                list(servers)
-            ),
-            format!("on each, run ACL SETUSER {user} {rules} and then CONFIG REWRITE or ACL SAVE"),
-        );
-    }
-    for (commands, servers) in unknown {
-        findings.add(
-            Warning,
-            "renamed-command",
-            format!(
-                "A failover sends {commands}, which is renamed or removed on {}; it fails \
-                 unless the sentinels know the new name",
-                list(servers)
-            ),
-            format!(
-                "undo the rename, or give each sentinel 'sentinel \
-                 rename-command {} OLD NEW'",
-                group.name
-            ),
-        );
-    }
 }
 
 fn check_settings(inspected: &[(&Server, &Inspection)], findings: &mut Findings) {
@@ -143,13 +94,13 @@ fn check_backlog(group: &Group, inspections: &Inspections, findings: &mut Findin
 
 fn note_unchecked(group: &Group, inspected: &[(&Server, &Inspection)], findings: &mut Findings) {
     let mut gaps: BTreeMap<(&str, String), Vec<&Endpoint>> = BTreeMap::new();
-    let unasked = group.servers().filter(|server| !server.is_down() && server.answers_us());
+    let unasked = group.servers().filter(|server| !server.is_down());
     let unasked = unasked
         .map(|server| (server, "Permissions, settings and the backlog", server.fault.as_ref()));
     let refused =
-        inspected.iter().filter(|(server, _)| !server.is_down()).flat_map(|(server, it)| {
+        inspected.iter().filter(|(it, _)| !it.is_down() && it.fault.is_none()).flat_map(|(server, it)| {
             [
-                (*server, "Permissions", it.permissions.as_ref().err()),
+                (*server, "Permissions", it.denials.as_ref().err()),
                 (*server, "Settings", it.settings.as_ref().err()),
             ]
         });
@@ -161,12 +112,14 @@ fn note_unchecked(group: &Group, inspected: &[(&Server, &Inspection)], findings:
         }
     }
     for ((what, fault), servers) in gaps {
-        findings.add(
-            Note,
-            "not-checked",
-            format!("{what} were not checked on {}: {fault}", list(servers)),
-            "set PICKET_SERVER_PASSWORD, and PICKET_SERVER_USER if need be, for a user who \
-             may run INFO, CONFIG GET, CLIENT LIST and ACL DRYRUN",
-        );
+        let fix = if fault.contains("unknown command") {
+            "check them by hand, since the server lacks a command that the check needs"
+        } else {
+            "run this where the servers admit it, and set PICKET_SERVER_PASSWORD, and \
+             PICKET_SERVER_USER if need be, for a user who may run INFO, CONFIG GET, CLIENT LIST \
+             and ACL DRYRUN"
+        };
+        let problem = format!("{what} were not checked on {}: {fault}", list(servers));
+        findings.add(Note, "not-checked", problem, fix);
     }
 }

@@ -8,7 +8,7 @@ use picket_drill::{Info, Reply};
 use picket_sentinel_core::{Endpoint, MAX_PEERS, MAX_REPLICAS};
 use tokio::time::{Instant, sleep};
 
-use super::{Group, Record, Sentinel, Server, View};
+use super::{Group, Record, Sentinel, Server, View, is_full};
 use crate::access::Access;
 use crate::link::{Dialer, Fault, all, text};
 use crate::output::list;
@@ -109,6 +109,7 @@ fn no_sentinel(faults: &BTreeMap<Endpoint, Fault>) -> Error {
         Some(fault) if fault.to_string().starts_with("NOAUTH") => {
             "Set PICKET_PASSWORD, or give --password"
         }
+        Some(fault) if fault.is_full() => "Name another sentinel, or close some of its clients",
         Some(_) => "Check --sentinel, --user and --password",
         None => "Give a sentinel's address with --sentinel, and --cacert if it uses TLS",
     };
@@ -171,6 +172,10 @@ async fn interview(
         let view = View {
             software: info.software(),
             is_picket,
+            // The first release of Picket had neither this field nor rules of its own.
+            has_stock_rules: info.get("picket_reserved_files").is_none(),
+            can_store: info.get("picket_sentinel_store_ok") != Some("0"),
+            is_full: is_full(&info),
             is_tilted: info.get("sentinel_tilt") == Some("1"),
             master,
             replicas,

@@ -1,13 +1,16 @@
 //! What the sentinels and servers of a group say, at one moment.
 
+mod durability;
 mod gather;
 mod record;
+mod split;
 
 use std::collections::BTreeMap;
 
 use picket_drill::Info;
 use picket_sentinel_core::Endpoint;
 
+pub(crate) use self::durability::Durability;
 pub(crate) use self::gather::{survey, survey_one};
 pub(crate) use self::record::Record;
 use crate::link::Fault;
@@ -42,10 +45,25 @@ pub(crate) struct Sentinel {
     pub(crate) view: Result<View, Fault>,
 }
 
+/// Whether a replica has skipped a write, which its offset does not show.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Divergence {
+    /// It says so, until its next full sync.
+    Certain,
+    /// It has failed so many commands of a master's. A full sync does not reset the count.
+    Possible(u64),
+}
+
 /// What one sentinel says of the group.
 pub(crate) struct View {
     pub(crate) software: String,
     pub(crate) is_picket: bool,
+    /// It changes a role in one transaction, and takes no notice of `picket_diverged`.
+    pub(crate) has_stock_rules: bool,
+    /// A Picket sentinel that cannot store a vote casts none.
+    pub(crate) can_store: bool,
+    /// Our own connection took its last place.
+    is_full: bool,
     pub(crate) is_tilted: bool,
     pub(crate) master: Record,
     pub(crate) replicas: Vec<Record>,
@@ -70,10 +88,6 @@ impl Group {
     /// The sentinels that answered.
     pub(crate) fn views(&self) -> impl Iterator<Item = (&Sentinel, &View)> {
         self.sentinels.iter().filter_map(|sentinel| Some((sentinel, sentinel.view.as_ref().ok()?)))
-    }
-
-    pub(crate) fn has_quorum_durability(&self) -> bool {
-        self.servers().find_map(|server| server.info.get("durability")) == Some("quorum")
     }
 
     pub(crate) fn is_paused(&self) -> bool {
@@ -102,6 +116,9 @@ impl Group {
 
     /// How many bytes of the master's stream a replica lacks, if that can be told.
     pub(crate) fn lag(&self, replica: &Server) -> Option<u64> {
+        if replica.divergence().is_some() {
+            return None;
+        }
         let master = &self.master;
         // Offsets compare only if they were read at the same time.
         let offset = if master.fault.is_none() && replica.fault.is_none() {
@@ -158,6 +175,13 @@ pub(crate) fn differences<'a>(
     (camps.len() > 1).then(|| camps.join("; "))
 }
 
+/// Whether a node's `INFO` shows no place left. Replicas take places too, and are counted apart.
+fn is_full(info: &Info) -> bool {
+    let count = |field| info.int(field).unwrap_or(0);
+    let taken = count("connected_clients").saturating_add(count("connected_slaves"));
+    info.int("maxclients").is_some_and(|limit| taken >= limit)
+}
+
 impl Server {
     /// Whether every sentinel that knows it has lost it.
     pub(crate) fn is_down(&self) -> bool {
@@ -172,9 +196,28 @@ impl Server {
         self.info.get("master_link_status") == Some("up")
     }
 
-    /// `None` unless its durability is quorum.
-    pub(crate) fn is_voter(&self) -> Option<bool> {
-        self.info.get("quorum_is_voter").map(|flag| flag == "1")
+    pub(crate) fn is_master(&self) -> bool {
+        self.info.get("role") == Some("master")
+    }
+
+    pub(crate) fn is_picket(&self) -> bool {
+        self.info.get("picket_node").is_some()
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
+        self.fault.as_ref().is_some_and(Fault::is_full) || !self.is_down() && is_full(&self.info)
+    }
+
+    pub(crate) fn priority(&self) -> u64 {
+        let recorded = || self.records.first()?.get("slave-priority")?.parse().ok();
+        self.number("slave_priority").or_else(recorded).unwrap_or(100)
+    }
+
+    pub(crate) fn divergence(&self) -> Option<Divergence> {
+        match self.info.get("picket_diverged") {
+            Some(flag) => (flag == "1").then_some(Divergence::Certain),
+            None => self.number("unexpected_error_replies").filter(|&it| it > 0).map(Divergence::Possible),
+        }
     }
 
     /// What a Picket server is waiting for, if anything.
@@ -204,6 +247,10 @@ impl Server {
 }
 
 impl Sentinel {
+    pub(crate) fn is_full(&self) -> bool {
+        self.view.as_ref().map_or_else(Fault::is_full, |view| view.is_full)
+    }
+
     /// Whether neither we nor any of its peers can reach it.
     pub(crate) fn is_down(&self) -> bool {
         matches!(self.view, Err(Fault::Unreachable(_))) && self.records.iter().all(Record::is_lost)
@@ -211,6 +258,11 @@ impl Sentinel {
 }
 
 impl View {
+    /// Whether it says that it sends this command under another name. Only Picket says.
+    pub(crate) fn renames(&self, command: &str) -> bool {
+        self.master.text("renamed-commands").split(',').any(|it| it.eq_ignore_ascii_case(command))
+    }
+
     pub(crate) fn is_paused(&self) -> bool {
         self.master.text("paused") == "yes"
     }

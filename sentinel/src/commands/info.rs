@@ -120,6 +120,7 @@ fn sentinel(app: &mut App) -> String {
         "sentinel_tilt_since_seconds": core.tilted_for().map_or(-1, |period| (period / 1_000).cast_signed()),
         "sentinel_running_scripts": core.pending_scripts().filter(|script| script.pid.is_some()).count(),
         "sentinel_scripts_queue_length": core.pending_scripts().len(),
+        "picket_sentinel_store_ok": u8::from(!app.is_store_failing),
         "sentinel_simulate_failure_flags": u8::from(crash_points.after_election) + 2 * u8::from(crash_points.after_promotion),
     };
     let line = |(number, group): (usize, GroupView<'_>)| {

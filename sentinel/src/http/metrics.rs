@@ -4,7 +4,7 @@ use picket_daemon::PICKET_VERSION;
 use picket_daemon::http::Metrics;
 use picket_sentinel_core::{Condition, GroupView, Health};
 
-use super::obstacle;
+use super::obstacle::{obstacle, replicas};
 use crate::app::App;
 
 type Reading = fn(GroupView<'_>) -> f64;
@@ -13,8 +13,6 @@ type Reading = fn(GroupView<'_>) -> f64;
 const OF_EACH_GROUP: &[(&str, &str, Reading)] = &[
     ("picket_group_master_up", "Whether this sentinel finds the master up.",
         |group| (group.health() == Health::Up).into()),
-    ("picket_group_can_fail_over", "Whether the master could be replaced now.",
-        |group| obstacle(group).is_none().into()),
     ("picket_group_paused", "Whether automatic failover is paused.",
         |group| group.settings().paused.into()),
     ("picket_group_epoch", "The epoch in which the master was chosen.",
@@ -25,6 +23,8 @@ const OF_EACH_GROUP: &[(&str, &str, Reading)] = &[
         |group| group.replica_count() as f64),
     ("picket_group_replicas_linked", "Replicas that are linked to the master.",
         |group| group.replica_views().filter(|replica| replica.condition == Condition::Serving).count() as f64),
+    ("picket_group_replicas_diverged", "Replicas that have skipped a write of the master's, or may have.",
+        |group| replicas(group).filter(|(_, report)| report.may_have_diverged()).count() as f64),
     ("picket_group_sentinels", "Known sentinels, this one included.",
         |group| (group.peer_count() + 1) as f64),
     ("picket_group_sentinels_reachable", "Those that can be reached.",
@@ -42,6 +42,8 @@ pub(super) fn collect(app: &App) -> Metrics {
         .sample(&[], app.started_at.elapsed().as_secs() as f64)
         .family("picket_clients", "Open client connections.")
         .sample(&[], app.clients.connected() as f64)
+        .family("picket_sentinel_max_clients", "How many client connections it admits.")
+        .sample(&[], app.capacity.clients as f64)
         .family("picket_sentinel_forwarded_clients", "Open connections of the forwarding ports.")
         .sample(&[], app.forwarding.clients() as f64)
         .family("picket_sentinel_tilt", "Whether it is in TILT.")
@@ -51,6 +53,10 @@ pub(super) fn collect(app: &App) -> Metrics {
         .family("picket_group_master_info", "The master's address.");
     for group in app.core.groups() {
         metrics.sample(&[("group", group.name()), ("address", &group.master().to_string())], 1);
+    }
+    metrics.family("picket_group_can_fail_over", "Whether this sentinel could replace the master now.");
+    for group in app.core.groups() {
+        metrics.sample(&[("group", group.name())], obstacle(app, group).is_none());
     }
     for (name, help, read) in OF_EACH_GROUP {
         metrics.family(name, help);

@@ -1,6 +1,7 @@
 //! The routes of `http-port`.
 
 mod metrics;
+mod obstacle;
 mod page;
 
 use picket_daemon::http::{Request, Requests, Response, Status};
@@ -72,19 +73,4 @@ fn check_role(
     } else {
         Ok(passing.join("\n"))
     })
-}
-
-/// What would keep this sentinel from replacing the master now.
-fn obstacle(group: GroupView<'_>) -> Option<&'static str> {
-    if group.settings().paused {
-        Some("Failover is paused")
-    } else if group.reachable() < group.votes_needed() {
-        Some("Too few sentinels for a failover")
-    } else if !group.has_successor() {
-        Some("No replica can be promoted")
-    } else if !group.has_enough_voters() {
-        Some("Too few voters for a failover")
-    } else {
-        None
-    }
 }

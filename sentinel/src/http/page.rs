@@ -13,7 +13,8 @@ use picket_sentinel_core::{
 };
 use tokio::time::Instant;
 
-use super::{check_ready, obstacle};
+use super::check_ready;
+use super::obstacle::{self, obstacle};
 use crate::app::App;
 
 /// The page is made on the thread that fails groups over, so it stays small.
@@ -82,7 +83,7 @@ pub(super) fn render(app: &App, request: &Request) -> Response {
     let only = request.parameter("group");
     let wanted =
         app.core.groups().filter(|group| only.as_ref().is_none_or(|it| it == group.name()));
-    let mut groups: Vec<_> = wanted.map(|group| (verdict(group), group)).collect();
+    let mut groups: Vec<_> = wanted.map(|group| (verdict(app, group), group)).collect();
     groups.sort_by_key(|&((tone, _), group)| (tone, group.name()));
     let page = Page {
         app,
@@ -96,13 +97,20 @@ pub(super) fn render(app: &App, request: &Request) -> Response {
     page.render().map_or_else(|error| Response::text(Status::Unavailable, error), Response::html)
 }
 
-fn verdict(group: GroupView<'_>) -> (Tone, &'static str) {
+fn verdict(app: &App, group: GroupView<'_>) -> (Tone, &'static str) {
     let is_whole = || {
         group.reachable() > group.peer_count()
             && group.master_view().condition == Condition::Serving
-            && group.replica_views().all(|replica| replica.condition == Condition::Serving)
+            && obstacle::replicas(group).all(|(replica, report)| {
+                replica.condition == Condition::Serving
+                    && !(replica.is_voter && replica.priority == 0)
+                    && !report.may_have_diverged()
+                    && !report.is_full()
+            })
+            && !obstacle::master(group).is_full()
+            && app.clients.connected() < app.capacity.clients
     };
-    match obstacle(group) {
+    match obstacle(app, group) {
         _ if group.health() != Health::Up => (Tone::Bad, "The master is down"),
         Some(obstacle) => (if group.settings().paused { Tone::Warn } else { Tone::Bad }, obstacle),
         None if is_whole() => (Tone::Good, "Healthy"),
@@ -134,8 +142,21 @@ impl<'a> Card<'a> {
         [("master", &self.master)].into_iter().chain(replicas)
     }
 
+    fn durability(&self) -> &'static str {
+        let master = obstacle::master(self.group);
+        match master.field("durability") {
+            _ if self.group.has_voters() => "quorum",
+            Some("quorum") => "quorum, without voters",
+            _ if master.field("role").is_some() => "async",
+            _ => "unknown",
+        }
+    }
+
     fn state(&self, server: &ServerView) -> (Tone, &'static str) {
+        let has_skipped = obstacle::replicas(self.group)
+            .any(|(it, report)| it.endpoint == server.endpoint && report.may_have_diverged());
         match server.condition {
+            Condition::Serving if has_skipped => (Tone::Warn, "linked, but skipped writes"),
             Condition::Serving if *server == self.master => (Tone::Good, "up"),
             Condition::Serving => (Tone::Good, "linked"),
             Condition::Down => (Tone::Bad, "down"),
