@@ -168,7 +168,11 @@ impl Status {
     }
 
     pub(crate) fn describe(&self, page: &mut Page) {
-        let notices = [(self.paused, "failover is paused"), (self.failing_over, "failing over"), (self.split, "split: run picket doctor")];
+        let notices = [
+            (self.paused, "failover is paused"),
+            (self.failing_over, "failing over"),
+            (self.split, "split: run picket doctor"),
+        ];
         let heading = [
             Tone::Strong.of(&self.name),
             Tone::Quiet.of(format!("epoch {}, durability {}", self.epoch, self.durability)),

@@ -22,9 +22,10 @@ pub(super) fn check(group: &Group, findings: &mut Findings) {
     check_holds(group, findings);
     check_votes(group, findings);
     group.sentinels.iter().for_each(|sentinel| check_reach(group, sentinel, findings));
-    // Different masters are a critical finding, which says the same.
-    let is_reported = |it: &String| group.rival_views().is_some() && it.contains(" in epoch ");
-    for disagreement in group.disagreements().into_iter().filter(|it| !is_reported(it)) {
+    // Different masters are a critical finding, from which the other disagreements follow.
+    let disagreements =
+        if group.rival_views().is_some() { Vec::new() } else { group.disagreements() };
+    for disagreement in disagreements {
         findings.add(
             Warning,
             "sentinels-disagree",

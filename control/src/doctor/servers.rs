@@ -11,7 +11,8 @@ pub(super) fn check(group: &Group, findings: &mut Findings) {
     check_master(group, findings);
     check_candidates(group, findings);
     // A foreign server and a second master have findings of their own.
-    let is_rival = |replica: &Server| group.second_masters().any(|it| it.address == replica.address);
+    let is_rival =
+        |replica: &Server| group.second_masters().any(|it| it.address == replica.address);
     for replica in group.replicas.iter().filter(|it| !group.is_foreign(it) && !is_rival(it)) {
         check_replica(group, replica, findings);
         check_divergence(group, replica, findings);
@@ -112,7 +113,9 @@ fn check_replica(group: &Group, replica: &Server, findings: &mut Findings) {
         && group.master.listed_replicas().any(|(listed, _)| listed == *address);
     if replica.is_down() && replica.is_full() {
         // That is why the sentinels cannot reach it, and it has its own finding.
-    } else if replica.is_down() && (is_listed || replica.answers_us()) {
+        return;
+    }
+    if replica.is_down() && (is_listed || replica.answers_us()) {
         findings.add(
             Warning,
             "unreachable-address",

@@ -97,13 +97,14 @@ fn note_unchecked(group: &Group, inspected: &[(&Server, &Inspection)], findings:
     let unasked = group.servers().filter(|server| !server.is_down());
     let unasked = unasked
         .map(|server| (server, "Permissions, settings and the backlog", server.fault.as_ref()));
-    let refused =
-        inspected.iter().filter(|(it, _)| !it.is_down() && it.fault.is_none()).flat_map(|(server, it)| {
+    let refused = inspected.iter().filter(|(it, _)| !it.is_down() && it.fault.is_none()).flat_map(
+        |(server, it)| {
             [
                 (*server, "Permissions", it.denials.as_ref().err()),
                 (*server, "Settings", it.settings.as_ref().err()),
             ]
-        });
+        },
+    );
     for (server, what, fault) in unasked.chain(refused) {
         if let Some(fault) = fault {
             gaps.entry((what, fault.to_string().trim_end_matches('.').to_owned()))

@@ -78,6 +78,8 @@ impl Group {
             !replica.is_down()
                 && self.is_voter(replica)
                 && replica.info.get("quorum_recovering") == Some("0")
+                // A voter that has diverged drops its list, and votes again after a full sync.
+                && replica.voters().is_some()
                 // One server may be listed under two addresses.
                 && seen.insert(&replica.info["picket_node"])
         })

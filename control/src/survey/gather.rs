@@ -211,6 +211,7 @@ fn assemble(
         let is_its =
             |info: &&Info| records.iter().any(|record| info.get("run_id") == record.get("runid"));
         let cached = views().flat_map(|view| &view.cached).filter(is_its);
+        let cached = cached.chain(views().filter_map(|view| view.rejected_info(&address)));
         let info =
             cached.max_by_key(|info| info.int("server_time_usec")).cloned().unwrap_or_default();
         Server { address, records, info, fault: None }

@@ -216,7 +216,10 @@ impl Server {
     pub(crate) fn divergence(&self) -> Option<Divergence> {
         match self.info.get("picket_diverged") {
             Some(flag) => (flag == "1").then_some(Divergence::Certain),
-            None => self.number("unexpected_error_replies").filter(|&it| it > 0).map(Divergence::Possible),
+            None => self
+                .number("unexpected_error_replies")
+                .filter(|&it| it > 0)
+                .map(Divergence::Possible),
         }
     }
 
@@ -258,6 +261,15 @@ impl Sentinel {
 }
 
 impl View {
+    /// The `INFO` of a server for which a Picket sentinel shows no run id, as it does if the server
+    /// belongs to another group. It is found by its place, unless a hidden replica shifts the places.
+    fn rejected_info(&self, address: &Endpoint) -> Option<&Info> {
+        let is_aligned = self.is_picket && self.cached.len() == self.replicas.len() + 1;
+        let mut servers = [&self.master].into_iter().chain(&self.replicas).zip(&self.cached);
+        let (record, info) = servers.find(|(record, _)| record.address() == *address)?;
+        (is_aligned && record.text("runid").is_empty()).then_some(info)
+    }
+
     /// Whether it says that it sends this command under another name. Only Picket says.
     pub(crate) fn renames(&self, command: &str) -> bool {
         self.master.text("renamed-commands").split(',').any(|it| it.eq_ignore_ascii_case(command))

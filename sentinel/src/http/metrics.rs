@@ -54,7 +54,10 @@ pub(super) fn collect(app: &App) -> Metrics {
     for group in app.core.groups() {
         metrics.sample(&[("group", group.name()), ("address", &group.master().to_string())], 1);
     }
-    metrics.family("picket_group_can_fail_over", "Whether this sentinel could replace the master now.");
+    metrics.family(
+        "picket_group_can_fail_over",
+        "Whether this sentinel could replace the master now.",
+    );
     for group in app.core.groups() {
         metrics.sample(&[("group", group.name())], obstacle(app, group).is_none());
     }

@@ -1,8 +1,11 @@
 //! What would keep this sentinel from replacing a master, for the status page and the metrics.
 
-use picket_sentinel_core::{Condition, GroupView, ServerView};
+use picket_sentinel_core::{Condition, GroupView, Millis, ServerView};
 
 use crate::app::App;
+
+/// Servers report every 10 s, so an older report is that of a server which has gone.
+const MAX_REPORT_AGE: Millis = 30_000;
 
 /// A server's last `INFO`. It is empty if the server has sent none.
 #[derive(Clone, Copy)]
@@ -63,12 +66,13 @@ pub(super) fn obstacle(app: &App, group: GroupView<'_>) -> Option<&'static str> 
 fn split(group: GroupView<'_>) -> Option<&'static str> {
     let ours = master(group).group_id();
     let is_foreign = |it: Report<'_>| ours.zip(it.group_id()).is_some_and(|(a, b)| a != b);
+    let recent = group.cached_info().flatten().filter(|&(age, _)| age <= MAX_REPORT_AGE);
     let is_rival = |(replica, report): (ServerView, Report<'_>)| {
         replica.condition == Condition::Astray && report.field("role") == Some("master")
     };
     if group.master_view().condition == Condition::Astray {
         Some("The master says that it is not one")
-    } else if reports(group).any(is_foreign) {
+    } else if recent.map(|(_, text)| Report(text)).any(is_foreign) {
         Some("A server belongs to another group")
     } else if replicas(group).any(is_rival) {
         Some("A second master is running")
@@ -86,7 +90,8 @@ fn lack_of_successor(group: GroupView<'_>) -> Option<&'static str> {
         Some("Too few voters for a failover")
     } else if !group.has_voters() && (is_quorum(master(group)) || candidates().all(is_quorum)) {
         Some("Durability is set to quorum, and there are no voters")
-    } else if group.has_voters() && candidates().all(|it| it.field("picket_supervised") == Some("0"))
+    } else if group.has_voters()
+        && candidates().all(|it| it.field("picket_supervised") == Some("0"))
     {
         Some("The voters have not accepted the PICKET command")
     } else if candidates().all(Report::is_full) {

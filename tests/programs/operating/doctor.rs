@@ -5,7 +5,7 @@ use std::thread;
 
 use super::*;
 
-const SENTINEL_LOGIN: &str =
+pub(super) const SENTINEL_LOGIN: &str =
     "sentinel auth-user mymaster watch\nsentinel auth-pass mymaster secret";
 
 #[test]
@@ -109,8 +109,11 @@ pub(super) fn finds_what_the_sentinels_may_not_run(servers: Vendor, sentinels: V
     assert_eq!(replica.ask("ACL SETUSER watch -config"), "OK");
     let diagnosis =
         diagnosis_with(sentinel, "", "missing-permission", "ACL SETUSER watch +config|rewrite and");
+    assert_eq!(diagnosis["would_fail_over"], sentinels == Picket);
+    assert_eq!(replica.ask("ACL SETUSER watch +config|rewrite -slaveof"), "OK");
+    let diagnosis = diagnosis_with(sentinel, "", "missing-permission", "+slaveof");
     assert_eq!(diagnosis["would_fail_over"], false);
-    assert_eq!(replica.ask("ACL SETUSER watch +config|rewrite"), "OK");
+    assert_eq!(replica.ask("ACL SETUSER watch +slaveof"), "OK");
     eventually_eq(|| findings(sentinel, ""), ["no-spare-sentinel"]);
     if sentinels == Picket {
         assert_eq!(replica.ask("ACL SETUSER watch -client|pause"), "OK");

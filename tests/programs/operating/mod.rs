@@ -4,10 +4,12 @@ mod access;
 mod daemons;
 mod deployment;
 mod doctor;
+mod forecast;
 mod forward;
 mod http;
 mod init;
 mod page;
+mod split;
 mod steering;
 mod stock;
 
@@ -130,6 +132,13 @@ fn get_at(address: SocketAddr, path: &str) -> (u16, String) {
             return (head[9..12].parse().unwrap(), body.to_owned());
         }
     }
+}
+
+/// Waits until a sentinel's metrics say whether it could fail over.
+#[track_caller]
+fn await_can_fail_over(http: &Port, can: bool) {
+    let sample = format!("picket_group_can_fail_over{{group=\"mymaster\"}} {}\n", u8::from(can));
+    eventually(&sample, || get(http, "/metrics").1.contains(&sample));
 }
 
 fn ports<const N: usize>() -> [Port; N] {
