@@ -28,8 +28,8 @@ pub(crate) const AFTER_HELP: &str = "\
 It changes nothing. To check permissions, settings and the backlog it must log in to the servers, as
 a user who may run INFO, CONFIG GET, CLIENT LIST and ACL DRYRUN; it says what it could not check.
 
-Exit status: 0 if no finding is critical; 1 if one is, or with --strict if
-anything was found or left unchecked; 2 if no sentinel answers.";
+Exit status: 0 if no finding is critical; 1 if one is, or with --strict if anything was found or left
+unchecked; 2 if no sentinel answers.";
 
 /// How long after `down-after` any sentinel has finished a failover that nothing hinders.
 const OVERDUE_MILLIS: u64 = 10_000;

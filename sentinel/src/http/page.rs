@@ -102,10 +102,10 @@ fn verdict(app: &App, group: GroupView<'_>) -> (Tone, &'static str) {
         group.reachable() > group.peer_count()
             && group.master_view().condition == Condition::Serving
             && obstacle::replicas(group).all(|(replica, report)| {
-                replica.condition == Condition::Serving
-                    && !(replica.is_voter && replica.priority == 0)
-                    && !report.may_have_diverged()
-                    && !report.is_full()
+                let is_unpromotable_voter = replica.is_voter && replica.priority == 0;
+                let is_at_risk =
+                    is_unpromotable_voter || report.may_have_diverged() || report.is_full();
+                replica.condition == Condition::Serving && !is_at_risk
             })
             && !obstacle::master(group).is_full()
             && app.clients.connected() < app.capacity.clients

@@ -8,6 +8,7 @@ fn a_replica_that_runs_as_a_master_is_critical() {
     let [http] = ports();
     let group = lone_sentinel(format!("http-port {}", http.number()));
     let (sentinel, rival) = (&group.sentinels[0], address(&group.servers[1]));
+    eventually("health", || get(&http, "/").1.contains("Healthy"));
     // A sentinel waits for some hello periods before it demotes such a server.
     assert_eq!(sentinel.ask("SENTINEL DEBUG info-period 100 publish-period 600000"), "OK");
     assert_eq!(group.servers[1].insist("REPLICAOF NO ONE"), "OK");
