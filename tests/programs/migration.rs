@@ -1,4 +1,4 @@
-//! A live group moved to Picket and back, node by node, as `docs/migrating.md` describes.
+//! A live group moved to Picket and back, or upgraded, node by node, as `docs/migrating.md` describes.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -166,4 +166,41 @@ fn a_redis_8_group_moves_in_losing_nothing() {
 fn a_valkey_group_moves_in_losing_nothing() {
     let (group, application) = move_in(Valkey81);
     application.verify(&group);
+}
+
+/// Upgrades a group of the last release, and then kills its master.
+fn upgrade(durability: &str, sentinels_first: bool) {
+    let config = format!("durability {durability}\nappendonly yes\nrepl-backlog-size 64mb");
+    let mut group = group(LastRelease, LastRelease).server_config(config).start().unwrap();
+    let application = Application::start(&group);
+    let node_ids = |group: &Group| group.servers.iter().map(|it| it.field("picket_node")).collect();
+    let before: Vec<_> = node_ids(&group);
+    if sentinels_first {
+        replace_sentinels(&mut group, Picket);
+    }
+    replace_servers(&mut group, Picket, &application);
+    if !sentinels_first {
+        replace_sentinels(&mut group, Picket);
+    }
+    assert_eq!(node_ids(&group), before);
+    // Only under quorum durability does a crash lose nothing.
+    if durability == "quorum" {
+        let master = group.wait_settled().unwrap();
+        group.servers[master].kill();
+        await_successor(&group, master);
+        group.servers[master].start().unwrap();
+    }
+    application.verify(&group);
+}
+
+#[test]
+#[ignore = "needs the last release"]
+fn an_async_group_of_the_last_release_upgrades_losing_nothing() {
+    [true, false].into_iter().for_each(|sentinels_first| upgrade("async", sentinels_first));
+}
+
+#[test]
+#[ignore = "needs the last release"]
+fn a_quorum_group_of_the_last_release_upgrades_losing_nothing() {
+    [true, false].into_iter().for_each(|sentinels_first| upgrade("quorum", sentinels_first));
 }

@@ -15,7 +15,7 @@ pub use picket_drill::wait::{self, PATIENCE};
 pub use picket_drill::{
     Client, Dataset, Error, Event, Events, Group, Info, Node, Port, Program, Reply,
 };
-pub use vendor::Vendor::{self, Picket, Redis70, Redis80, Valkey81};
+pub use vendor::Vendor::{self, LastRelease, Picket, Redis70, Redis80, Valkey81};
 
 /// A `down-after` that a live master does not reach. A busy machine can stall it for a second or
 /// two, and a peer's sentinels ping only once a second.

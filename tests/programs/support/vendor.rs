@@ -9,6 +9,8 @@ use picket_drill::Program;
 pub enum Vendor {
     /// The programs of this build.
     Picket,
+    /// Picket's last release.
+    LastRelease,
     /// Redis 7.0.
     Redis70,
     /// Redis 8.0.
@@ -49,6 +51,7 @@ impl Vendor {
     pub fn folder(self) -> Option<&'static str> {
         match self {
             Self::Picket => None,
+            Self::LastRelease => Some("picket-d270b62"),
             Self::Redis70 => Some("redis-7.0"),
             Self::Redis80 => Some("redis-8.0"),
             Self::Valkey81 => Some("valkey-8.1"),

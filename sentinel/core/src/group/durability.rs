@@ -52,10 +52,9 @@ impl Group {
             {
                 self.set_mode(cx, Mode::Founding);
             }
+            None if matches!(self.mode, Mode::Async { .. }) => {}
             None if is_master && self.is_async_master(report) => {
-                if !matches!(self.mode, Mode::Async { .. }) {
-                    self.set_mode(cx, Mode::Async { ended: charter });
-                }
+                self.set_mode(cx, Mode::Async { ended: charter });
             }
             None if has_seen_end
                 && (self.master.down.is_some() || self.master_voters().is_none()) =>
