@@ -5,6 +5,9 @@ use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::acl::AclFile;
 
 /// Begins the name of a temporary file that its writer keeps locked. Redis and older Pickets do not
 /// lock theirs, and name them otherwise.
@@ -167,6 +170,36 @@ pub fn sync_directory(directory: &Path) -> io::Result<()> {
         // Some file systems cannot sync a directory.
         Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(()),
         outcome => outcome,
+    }
+}
+
+/// A file's contents, or nothing if it is gone.
+pub fn read_or_empty(path: &Path) -> io::Result<Vec<u8>> {
+    match fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        read => read,
+    }
+}
+
+/// The `aclfile` at this path.
+pub fn acl_file(path: &Path) -> Arc<dyn AclFile> {
+    Arc::new(OnDisk(path.to_owned()))
+}
+
+#[derive(Debug)]
+struct OnDisk(PathBuf);
+
+impl AclFile for OnDisk {
+    fn path(&self) -> &Path {
+        &self.0
+    }
+
+    fn read(&self) -> io::Result<Vec<u8>> {
+        fs::read(&self.0)
+    }
+
+    fn replace(&self, contents: &[u8]) -> io::Result<()> {
+        replace(&self.0, contents)
     }
 }
 

@@ -126,7 +126,7 @@ fn load(invocation: Invocation) -> Result<Setup, Box<dyn Error>> {
     acl.set_pubsub_default(config.acl_all_channels);
     acl.set_log_max_len(config.acl_log_max_len);
     acl.set_requirepass(&config.options.requirepass);
-    acl.declare(&directives, config.acl_file.clone())?;
+    acl.declare(&directives, config.acl_file.as_deref().map(picket_daemon::files::acl_file))?;
     let mut warnings = config.warnings();
     warnings.append(&mut storage.warnings);
     warnings.extend(acl.requirepass_warning(&directives));

@@ -49,7 +49,8 @@ fn ping(call: &mut Call<'_>) -> Outcome {
 
 fn log_in(call: &mut Call<'_>, credentials: &[&[u8]]) -> Outcome {
     let client = clients::describe(call.app, call.id);
-    call.client().user = Some(call.app.acl.authenticate(credentials, || client)?);
+    call.client().user =
+        Some(call.app.acl.authenticate(credentials, || client, super::unix_ms())?);
     Ok(())
 }
 
@@ -127,8 +128,13 @@ fn shutdown(call: &mut Call<'_>) -> Outcome {
 fn run_acl(call: &mut Call<'_>) -> Outcome {
     let caller = call.client().user.unwrap_or(UserId::DEFAULT);
     let app = &mut *call.app;
-    if app.acl.execute(call.args, caller, |args| app.commands.describe(args), &mut call.out)
-        == Change::None
+    if app.acl.execute(
+        call.args,
+        caller,
+        super::unix_ms(),
+        |args| app.commands.describe(args),
+        &mut call.out,
+    ) == Change::None
     {
         return Ok(());
     }

@@ -143,7 +143,7 @@ impl Call<'_> {
             return Err(self
                 .app
                 .acl
-                .deny(id, attempt, denial, acl::Context::TopLevel, client)
+                .deny(id, attempt, denial, acl::Context::TopLevel, client, unix_ms())
                 .into());
         }
         Ok(())
@@ -241,4 +241,9 @@ fn text(word: &[u8]) -> std::borrow::Cow<'_, str> {
 
 fn lower(word: &[u8]) -> String {
     text(word).to_ascii_lowercase()
+}
+
+/// The time of day, in milliseconds since 1970.
+fn unix_ms() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }

@@ -1,7 +1,5 @@
 //! The `SENTINEL` subcommands that only look.
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
 use picket_daemon::acl::Categories;
 use picket_resp::Reply;
 use picket_sentinel_core::{GroupView, PastFailover, QuorumCheck, Record};
@@ -118,7 +116,7 @@ fn explain(call: &mut Call<'_>) -> Outcome {
 
 fn history(call: &mut Call<'_>) -> Outcome {
     let (group, out) = call.group()?;
-    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+    let now = super::unix_ms();
     let record = |(age, past): (u64, &PastFailover)| {
         let (mut record, led) = (Record::default(), past.led.as_ref());
         record

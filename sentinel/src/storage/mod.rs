@@ -167,7 +167,8 @@ impl Storage {
             let mut own = self.own_entries(snapshot, |users| &users.rewritten);
             own.push(self.includes.removals(&snapshot.state.groups));
             // One that cannot even be read would not start us again, whatever the state file held.
-            let old = read(path).map_err(|error| described("cannot read", path, &error))?;
+            let old = files::read_or_empty(path)
+                .map_err(|error| described("cannot read", path, &error))?;
             let outcome = check_writable(path).and_then(|()| {
                 let rewrite = match written.filter(|(bytes, _)| *bytes == old).zip(changed) {
                     Some(((_, mut rewrite), changed)) => {
@@ -315,16 +316,11 @@ fn first_word(line: &str) -> &str {
     line.split_once(' ').map_or(line, |(word, _)| word)
 }
 
-/// A file that is gone is empty.
-fn read(path: &Path) -> io::Result<Vec<u8>> {
-    match fs::read(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
-        read => read,
-    }
-}
-
 fn history_lines(path: &Path) -> Vec<String> {
-    let text = read(path).ok().and_then(|bytes| text::decode(&bytes).ok()).unwrap_or_default();
+    let text = files::read_or_empty(path)
+        .ok()
+        .and_then(|bytes| text::decode(&bytes).ok())
+        .unwrap_or_default();
     String::from_utf8_lossy(&text)
         .lines()
         .filter_map(|line| line.strip_prefix(history::PREFIX))

@@ -31,6 +31,7 @@ fn acl(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     let change = engine.acl.execute(
         args,
         caller,
+        engine.clock.unix_ms(),
         |line| match engine.names.resolve(line) {
             Ok(command) if command.accepts(line.len()) => Ok(attempt(command, line)),
             Ok(command) => Err(Error::arity(&command.full_name).to_string()),

@@ -5,6 +5,7 @@ use std::io;
 use std::path::PathBuf;
 
 use picket_daemon::config::{ConfigError, Directive, Invocation, Place, Rewrite, format_line};
+use picket_daemon::{files, text};
 
 use super::codec::{WRONG_COUNT, Word};
 use super::{Config, SaveRule, Setting};
@@ -121,7 +122,8 @@ impl Source {
             Some(setting) => setting.name().to_owned(),
             None => String::from_utf8_lossy(&words[0]).to_ascii_lowercase(),
         };
-        let (mut rewrite, defaults) = (Rewrite::open(path, setting_of)?, Config::default());
+        let old = text::decode(&files::read_or_empty(path)?).map_err(io::Error::other)?;
+        let (mut rewrite, defaults) = (Rewrite::new(&old, setting_of), Config::default());
         for setting in Setting::all() {
             let (name, mut lines) = (setting.name(), setting.lines(config));
             let included = self.included.get(name);
@@ -157,7 +159,7 @@ impl Source {
             rewrite.move_after_includes("user");
         }
         rewrite.set("user", users);
-        rewrite.save(path)
+        files::replace(path, &rewrite.to_bytes())
     }
 }
 

@@ -35,7 +35,8 @@ impl Engine {
     pub(crate) fn declare_users(&mut self) -> Result<(), ConfigError> {
         self.configure_acl(None);
         let logins = &self.config_source.logins;
-        self.acl.declare(logins, self.config.aclfile.clone())?;
+        self.acl
+            .declare(logins, self.config.aclfile.as_deref().map(picket_daemon::files::acl_file))?;
         if let Some(warning) = self.acl.requirepass_warning(logins) {
             tracing::warn!("{warning}");
         }
@@ -63,8 +64,11 @@ impl Engine {
     /// Logs a client in with the arguments of `AUTH`.
     pub(crate) fn log_in(&mut self, id: ClientId, credentials: Args<'_>) -> Outcome {
         let client = describe_client(self, &self.clients[id]);
-        self.clients[id].user =
-            Some(self.acl.authenticate(credentials, || client).map_err(Error::fixed)?);
+        self.clients[id].user = Some(
+            self.acl
+                .authenticate(credentials, || client, self.clock.unix_ms())
+                .map_err(Error::fixed)?,
+        );
         Ok(())
     }
 
@@ -115,7 +119,14 @@ impl Engine {
         }
         user.check(&attempt).map_err(|denial| {
             let client = describe_client(self, &self.clients[id]);
-            Error::coded(self.acl.deny(user_id, &attempt, denial, context, client))
+            Error::coded(self.acl.deny(
+                user_id,
+                &attempt,
+                denial,
+                context,
+                client,
+                self.clock.unix_ms(),
+            ))
         })
     }
 

@@ -96,6 +96,11 @@ impl Clock {
         }
     }
 
+    /// `now`, as a plain number.
+    pub(crate) fn unix_ms(&self) -> u64 {
+        self.now.0.unsigned_abs()
+    }
+
     /// The time since 1970, read afresh.
     pub(crate) fn wall(&self) -> Duration {
         SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + self.skew()

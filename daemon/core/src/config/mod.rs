@@ -1,14 +1,12 @@
 //! The syntax that redis.conf and sentinel.conf share. What a directive means is each daemon's business.
 
-mod read;
 mod rewrite;
 pub mod value;
 
 use std::fmt;
 use std::path::PathBuf;
 
-pub use read::{Invocation, parse, read_file};
-pub use rewrite::{Rewrite, format_line};
+pub use rewrite::{HEADING, Rewrite, format_line};
 
 /// Where a directive was written.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,6 +1,6 @@
 //! The `ACL` command.
 
-use std::path::PathBuf;
+use std::sync::Arc;
 
 use picket_resp::Reply;
 use picket_resp::number::parse_i64;
@@ -8,7 +8,7 @@ use ring::rand::{SecureRandom, SystemRandom};
 
 use super::selector::Selector;
 use super::user::hex;
-use super::{Acl, Attempt, Categories, DEFAULT_NAME, UserId, text};
+use super::{Acl, AclFile, Attempt, Categories, DEFAULT_NAME, UserId, text};
 
 /// One subcommand of `ACL`, for a program's command table.
 #[derive(Clone, Copy, Debug)]
@@ -71,6 +71,7 @@ impl Acl {
         &mut self,
         args: &[&'a [u8]],
         caller: UserId,
+        now_ms: u64,
         describe: impl FnOnce(&[&'a [u8]]) -> Result<Attempt<'a>, String>,
         out: &mut Reply,
     ) -> Change {
@@ -83,12 +84,12 @@ impl Acl {
             (b"deluser", names) => self.delete_users(names, out),
             (b"load", []) => self.file().and_then(|file| {
                 let unchanged = "no change to the previously active ACL rules was performed";
-                self.load(&file)
+                self.load(&*file)
                     .map(|()| out.ok())
                     .map_err(|error| format!("ERR {error}. WARNING: {unchanged}"))
             }),
             (b"dryrun", [user, command @ ..]) => self.dry_run(user, || describe(command), out),
-            (_, rest) => self.inspect(args.get(1).unwrap_or(&&[][..]), rest, caller, out),
+            (_, rest) => self.inspect(args.get(1).unwrap_or(&&[][..]), rest, caller, now_ms, out),
         };
         match result {
             Ok(()) if matches!(&name[..], b"setuser" | b"deluser" | b"load") => {
@@ -105,6 +106,7 @@ impl Acl {
         name: &[u8],
         args: &[&[u8]],
         caller: UserId,
+        now_ms: u64,
         out: &mut Reply,
     ) -> Result<(), String> {
         match (&name.to_ascii_lowercase()[..], args) {
@@ -125,14 +127,16 @@ impl Acl {
             }
             (b"genpass", []) => out.bulk(generate_password(256)?),
             (b"genpass", [bits]) => out.bulk(generate_password(integer(bits)?)?),
-            (b"log", []) => self.log.write(10, out),
+            (b"log", []) => self.log.write(10, now_ms, out),
             (b"log", [word]) if word.eq_ignore_ascii_case(b"reset") => {
                 self.log.clear();
                 out.ok();
             }
-            (b"log", [count]) => self.log.write(usize::try_from(integer(count)?).unwrap_or(0), out),
+            (b"log", [count]) => {
+                self.log.write(usize::try_from(integer(count)?).unwrap_or(0), now_ms, out)
+            }
             (b"save", []) => {
-                self.save(&self.file()?).map_err(|error| {
+                self.save(&*self.file()?).map_err(|error| {
                     format!("ERR There was an error trying to save the ACLs: {error}")
                 })?;
                 out.ok();
@@ -148,7 +152,7 @@ impl Acl {
         Ok(())
     }
 
-    fn file(&self) -> Result<PathBuf, String> {
+    fn file(&self) -> Result<Arc<dyn AclFile>, String> {
         self.file.clone().ok_or_else(|| {
             "ERR This Redis instance is not configured to use an ACL file. Users are saved with the rest of the configuration.".into()
         })

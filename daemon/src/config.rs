@@ -8,8 +8,8 @@ use std::{fs, io};
 
 use picket_resp::words;
 
-use super::rewrite::HEADING;
-use super::{ConfigError, Directive, Origin, Place};
+pub use picket_daemon_core::config::*;
+
 use crate::{glob, text};
 
 const MAX_INCLUDE_DEPTH: usize = 16;

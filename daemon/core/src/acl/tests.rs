@@ -1,10 +1,36 @@
+use std::io;
 use std::path::Path;
+use std::sync::Mutex;
 
 use picket_resp::Reply;
 use proptest::prelude::*;
 
 use super::*;
-use crate::config;
+use crate::config::{Directive, Origin, Place};
+
+#[derive(Debug, Default)]
+struct MemoryFile(Mutex<Vec<u8>>);
+
+impl AclFile for MemoryFile {
+    fn path(&self) -> &Path {
+        Path::new("users.acl")
+    }
+
+    fn read(&self) -> io::Result<Vec<u8>> {
+        Ok(self.0.lock().unwrap().clone())
+    }
+
+    fn replace(&self, contents: &[u8]) -> io::Result<()> {
+        *self.0.lock().unwrap() = contents.to_vec();
+        Ok(())
+    }
+}
+
+fn directive(line: impl AsRef<[u8]>) -> Directive {
+    let mut args = picket_resp::words::split(line.as_ref()).unwrap();
+    let name = String::from_utf8(args.remove(0)).unwrap();
+    Directive { name, args, origin: Origin::CommandLine, place: Place::Main }
+}
 
 fn acl() -> Acl {
     Acl::new(Catalogue::new([
@@ -42,7 +68,7 @@ fn words(line: &str) -> Vec<&[u8]> {
 
 fn run(acl: &mut Acl, line: &str) -> String {
     let mut out = Reply::default();
-    _ = acl.execute(&words(line), UserId::DEFAULT, |args| Ok(attempt(args)), &mut out);
+    _ = acl.execute(&words(line), UserId::DEFAULT, 0, |args| Ok(attempt(args)), &mut out);
     text(out.as_bytes()).replace("\r\n", " ").trim_end().to_owned()
 }
 
@@ -106,7 +132,7 @@ fn a_bad_rule_changes_nothing() {
 #[test]
 fn logging_in_takes_an_enabled_user_and_one_of_its_passwords() {
     let mut acl = acl();
-    let login = |acl: &mut Acl, line| acl.authenticate(&words(line), String::new);
+    let login = |acl: &mut Acl, line| acl.authenticate(&words(line), String::new, 0);
     assert!(login(&mut acl, "any").unwrap_err().contains("without any password"));
     acl.set_requirepass(b"root");
     assert_eq!((acl.implicit_user(), login(&mut acl, "root")), (None, Ok(UserId::DEFAULT)));
@@ -129,7 +155,7 @@ fn the_log_is_bounded_however_many_names_are_tried() {
     let mut acl = acl();
     acl.set_log_max_len(3);
     for n in 0..10 {
-        acl.authenticate(&[format!("{n}{}", "x".repeat(10_000)).as_bytes(), b"p"], String::new)
+        acl.authenticate(&[format!("{n}{}", "x".repeat(10_000)).as_bytes(), b"p"], String::new, 0)
             .unwrap_err();
     }
     let log = run(&mut acl, "acl log 100");
@@ -146,25 +172,24 @@ fn a_denial_comes_from_the_selector_that_got_furthest() {
         "$48 User u has no permissions to access the 'b1' key"
     );
     let (user, attempt) = (acl.find(b"u").unwrap(), attempt(&words("client kill")));
-    let reply = acl.deny(user, &attempt, Denial::Command, Context::TopLevel, String::new());
+    let reply = acl.deny(user, &attempt, Denial::Command, Context::TopLevel, String::new(), 0);
     assert_eq!(reply, "NOPERM User u has no permissions to run the 'client|kill' command");
 }
 
 #[test]
 fn a_file_loads_whole_or_not_at_all() {
-    let dir = tempfile::tempdir().unwrap();
-    let path = dir.path().join("users.acl");
-    std::fs::write(&path, "\u{feff}# staff\r\nuser u on +get ~a*\r\nuser old off\r\n").unwrap();
+    let file = Arc::new(MemoryFile::default());
+    file.replace("\u{feff}# staff\r\nuser u on +get ~a*\r\nuser old off\r\n".as_bytes()).unwrap();
     let mut acl = acl();
-    acl.declare(&[], Some(path.clone())).unwrap();
+    acl.declare(&[], Some(file.clone())).unwrap();
     let (kept, dropped) = (acl.find(b"u").unwrap(), acl.find(b"old").unwrap());
 
-    std::fs::write(&path, "user u on +set ~*\nuser v hunter2\n").unwrap();
+    file.replace("user u on +set ~*\nuser v hunter2\n".as_bytes()).unwrap();
     let error = run(&mut acl, "acl load");
     assert!(error.contains("users.acl:2") && !error.contains("hunter2"), "{error}");
     assert_eq!(allowed(&acl), ["get a1"]);
 
-    std::fs::write(&path, "user u on +set ~a*\n").unwrap();
+    file.replace("user u on +set ~a*\n".as_bytes()).unwrap();
     assert_eq!(run(&mut acl, "acl load"), "+OK");
     assert_eq!(
         (acl.find(b"u"), acl.user(dropped).is_none(), allowed(&acl)),
@@ -172,7 +197,7 @@ fn a_file_loads_whole_or_not_at_all() {
     );
     assert_eq!(run(&mut acl, "acl save"), "+OK");
     let saved = "user default on nopass sanitize-payload ~* &* +@all\nuser u on sanitize-payload ~a* resetchannels -@all +set\n";
-    assert_eq!(std::fs::read_to_string(path).unwrap(), saved);
+    assert_eq!(file.read().unwrap(), saved.as_bytes());
 }
 
 const RULES: [&str; 24] = [
@@ -214,7 +239,7 @@ proptest! {
         }
         let lines = original.config_lines();
         loaded.set_pubsub_default(true);
-        loaded.declare(&config::parse(lines.join("\n").as_bytes(), Path::new("a.conf")).unwrap(), None).unwrap();
+        loaded.declare(&lines.iter().map(directive).collect::<Vec<_>>(), None).unwrap();
         prop_assert_eq!(loaded.config_lines(), lines);
         prop_assert_eq!(allowed(&loaded), allowed(&original));
     }
@@ -225,17 +250,17 @@ fn a_selector_with_a_pattern_that_ends_in_a_bracket_loads_as_it_was_saved() {
     let (mut saved, mut loaded) = (acl(), acl());
     let rules: [&[u8]; 4] = [b"(~a(1) &b(2) +get)", b"~c(3)", b"(+set)", b"+publish"];
     saved.set_user(b"ann", &rules).unwrap();
-    let folder = tempfile::tempdir().unwrap();
-    saved.save(&folder.path().join("users")).unwrap();
-    loaded.load(&folder.path().join("users")).unwrap();
+    let file = MemoryFile::default();
+    saved.save(&file).unwrap();
+    loaded.load(&file).unwrap();
     assert_eq!(run(&mut loaded, "acl list"), run(&mut saved, "acl list"));
 }
 
 #[test]
 fn a_user_without_a_name_is_not_saved_as_another() {
-    let (mut acl, folder) = (acl(), tempfile::tempdir().unwrap());
+    let (mut acl, file) = (acl(), MemoryFile::default());
     acl.set_user(b"", &[b"on"]).unwrap();
-    let refusal = acl.save(&folder.path().join("users")).unwrap_err();
+    let refusal = acl.save(&file).unwrap_err();
     assert!(refusal.to_string().contains("name is empty"));
-    assert!(!folder.path().join("users").exists());
+    assert_eq!(file.read().unwrap(), b"");
 }

@@ -1,18 +1,28 @@
 //! Users in files: `user` directives, and the separate `aclfile`.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
-use std::{fs, io};
+use std::path::Path;
+use std::sync::Arc;
+use std::{fmt, io};
 
 use super::requirepass::replaced_hashes;
 use super::user::RuleError;
 use super::{Acl, BadUser, DEFAULT_NAME, User, text};
 use crate::config::{ConfigError, Directive, Origin, Place, format_line};
-use crate::files;
 
 /// The rules with which a rewrite deletes a user that an included file defines. A program that
 /// takes them as ordinary rules gets a user that cannot log in.
 const DELETED: [&[u8]; 2] = [b"off", b"reset"];
+
+/// Where the `aclfile` is kept.
+pub trait AclFile: fmt::Debug + Send + Sync {
+    /// Its name in messages.
+    fn path(&self) -> &Path;
+    /// All of its contents.
+    fn read(&self) -> io::Result<Vec<u8>>;
+    /// Replaces its contents, durably and all at once.
+    fn replace(&self, contents: &[u8]) -> io::Result<()>;
+}
 
 impl Acl {
     /// Loads the users of a configuration: its `user` directives or its `aclfile`, but not both.
@@ -22,7 +32,7 @@ impl Acl {
     pub fn declare(
         &mut self,
         directives: &[Directive],
-        file: Option<PathBuf>,
+        file: Option<Arc<dyn AclFile>>,
     ) -> Result<(), ConfigError> {
         let mut users = directives.iter().filter(|directive| directive.name == "user");
         if let Some(file) = file {
@@ -31,7 +41,7 @@ impl Acl {
                     directive.error("users can be defined here or in an aclfile, but not in both")
                 );
             }
-            self.load(&file)?;
+            self.load(&*file)?;
             self.file = Some(file);
         }
         let (mut declared, replaced) = (BTreeMap::new(), replaced_hashes(directives));
@@ -109,11 +119,12 @@ impl Acl {
     }
 
     /// Replaces all users with the file's, or changes nothing. Those that remain keep their ids.
-    pub(super) fn load(&mut self, path: &Path) -> Result<(), ConfigError> {
+    pub(super) fn load(&mut self, file: &dyn AclFile) -> Result<(), ConfigError> {
+        let path = file.path();
         let unreadable = |error| {
             ConfigError::new(Origin::File(path.into()), format!("Error loading ACLs: {error}"))
         };
-        let bytes = fs::read(path).map_err(unreadable)?;
+        let bytes = file.read().map_err(unreadable)?;
         let contents = crate::text::decode(&bytes).map_err(io::Error::other).map_err(unreadable)?;
         let mut users: BTreeMap<Vec<u8>, User> = BTreeMap::new();
         for (index, line) in contents.split(|&byte| byte == b'\n').enumerate() {
@@ -151,7 +162,7 @@ impl Acl {
         Ok(())
     }
 
-    pub(super) fn save(&self, path: &Path) -> io::Result<()> {
+    pub(super) fn save(&self, file: &dyn AclFile) -> io::Result<()> {
         if self.find(b"").is_some() {
             return Err(io::Error::other("the file cannot hold a user whose name is empty"));
         }
@@ -164,7 +175,7 @@ impl Acl {
             };
             [b"user ", &words.join(&b' ')[..], b"\n"].concat()
         };
-        files::replace(path, &self.all_users().flat_map(line).collect::<Vec<u8>>())
+        file.replace(&self.all_users().flat_map(line).collect::<Vec<u8>>())
     }
 }
 

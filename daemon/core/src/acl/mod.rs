@@ -23,10 +23,11 @@ mod tests;
 mod user;
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::sync::Arc;
 
 pub use self::catalogue::{Catalogue, Categories, CommandId};
 pub use self::command::{Change, SUBCOMMANDS, Subcommand};
+pub use self::file::AclFile;
 use self::log::Log;
 pub use self::log::{Context, Denials};
 pub use self::user::User;
@@ -108,7 +109,7 @@ pub struct Acl {
     all_channels: bool,
     /// The hash of `requirepass`, unless that is empty.
     requirepass: Option<String>,
-    file: Option<PathBuf>,
+    file: Option<Arc<dyn AclFile>>,
     log: Log,
     denials: Denials,
 }
@@ -183,10 +184,12 @@ impl Acl {
 
     /// Checks `AUTH`'s arguments, `[user] password`, or those of `HELLO`'s `AUTH` option. An error is
     /// the whole reply. `client` describes the connection, as `CLIENT INFO` does, for the log.
+    /// `now_ms`, here and elsewhere, counts from 1970.
     pub fn authenticate(
         &mut self,
         args: &[&[u8]],
         client: impl FnOnce() -> String,
+        now_ms: u64,
     ) -> Result<UserId, &'static str> {
         let (name, password) = match *args {
             [_] if self.is_default_passwordless() => {
@@ -203,7 +206,7 @@ impl Acl {
             self.find(name).filter(|&id| self.user(id).is_some_and(|user| user.accepts(password)));
         accepted.ok_or_else(|| {
             self.denials.logins += 1;
-            self.log.record("auth", Context::TopLevel, b"AUTH", name, client());
+            self.log.record("auth", Context::TopLevel, b"AUTH", name, client(), now_ms);
             WRONGPASS
         })
     }
@@ -216,6 +219,7 @@ impl Acl {
         denial: Denial,
         context: Context,
         client: String,
+        now_ms: u64,
     ) -> String {
         let name = self.user(user).map_or(Vec::new(), |user| user.name().to_vec());
         let object = self.object(attempt, denial).to_vec();
@@ -225,7 +229,7 @@ impl Acl {
             Denial::Channel(_) => (&mut self.denials.channels, "channel"),
         };
         *counter += 1;
-        self.log.record(reason, context, &object, &name, client);
+        self.log.record(reason, context, &object, &name, client, now_ms);
         match denial {
             Denial::Command => format!("NOPERM {}", self.describe(&name, attempt, denial)),
             _ => format!("NOPERM No permissions to access a {reason}"),

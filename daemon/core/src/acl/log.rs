@@ -1,7 +1,6 @@
 //! `ACL LOG`: the latest denials.
 
 use std::collections::VecDeque;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use picket_resp::Reply;
 
@@ -68,10 +67,10 @@ impl Log {
         object: &[u8],
         user: &[u8],
         client: String,
+        now: u64,
     ) {
         let kept = |text: &[u8]| text[..text.len().min(MAX_TEXT)].to_vec();
-        let (subject, now) =
-            (Subject { reason, context, object: kept(object), user: kept(user) }, unix_millis());
+        let subject = Subject { reason, context, object: kept(object), user: kept(user) };
         let is_alike = |entry: &Entry| {
             entry.subject == subject && now.abs_diff(entry.updated) <= GROUPING_WINDOW
         };
@@ -102,7 +101,7 @@ impl Log {
         self.entries.clear();
     }
 
-    pub(super) fn write(&self, count: usize, out: &mut Reply) {
+    pub(super) fn write(&self, count: usize, now: u64, out: &mut Reply) {
         out.array(count.min(self.entries.len()));
         for entry in self.entries.iter().take(count) {
             out.map(10);
@@ -115,16 +114,11 @@ impl Log {
             });
             out.field("object").bulk(&entry.subject.object);
             out.field("username").bulk(&entry.subject.user);
-            out.field("age-seconds")
-                .double(unix_millis().saturating_sub(entry.updated) as f64 / 1_000.0);
+            out.field("age-seconds").double(now.saturating_sub(entry.updated) as f64 / 1_000.0);
             out.field("client-info").bulk(&entry.client);
             out.field("entry-id").int(entry.id);
             out.field("timestamp-created").int(entry.created);
             out.field("timestamp-last-updated").int(entry.updated);
         }
     }
-}
-
-fn unix_millis() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }

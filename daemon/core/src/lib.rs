@@ -1,0 +1,10 @@
+//! The logic that Picket's two daemons share. It has no socket, file or clock.
+//!
+//! Internal to Picket: this API may change in any release.
+
+pub mod acl;
+pub mod config;
+pub mod glob;
+pub mod pubsub;
+pub mod spelling;
+pub mod text;
