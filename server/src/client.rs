@@ -13,7 +13,7 @@ use picket_replication::quorum::Applicant;
 use picket_resp::Reply;
 use picket_store::DbIndex;
 
-use crate::command::Command;
+use crate::dispatch::Command;
 use crate::engine::{Demands, Tracker, Waiting};
 use crate::net::Line;
 use crate::persistence::log::Sequence;

@@ -8,10 +8,9 @@
 //! Internal to Picket: this API may change in any release.
 
 mod client;
-
-mod command;
 mod commands;
 mod config;
+mod dispatch;
 mod durability;
 mod engine;
 #[doc(hidden)]

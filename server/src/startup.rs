@@ -9,8 +9,8 @@ use picket_daemon::process::{self, Detached, PidFile, Signals, StopSignal};
 use picket_daemon::systemd::Supervised;
 use picket_daemon::{PICKET_VERSION, REDIS_VERSION, log, syslog};
 
-use crate::command::Names;
 use crate::config::{Config, Source};
+use crate::dispatch::Names;
 use crate::engine::Shared;
 
 const USAGE: &str = "\

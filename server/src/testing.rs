@@ -11,8 +11,8 @@ use std::time::Duration;
 use picket_replication::Offset;
 
 use crate::client::{ClientId, Socket};
-use crate::command::Names;
 use crate::config::{Allowed, Config, Source};
+use crate::dispatch::Names;
 use crate::engine::{Next, Shared};
 use crate::net::Buffers;
 

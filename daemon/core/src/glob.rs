@@ -11,7 +11,7 @@ pub fn matches_ignoring_case(pattern: &[u8], text: &[u8]) -> bool {
 }
 
 /// Whether the pattern can match anything but itself.
-pub(crate) fn has_wildcards(pattern: &[u8]) -> bool {
+pub fn has_wildcards(pattern: &[u8]) -> bool {
     pattern.iter().any(|byte| matches!(byte, b'*' | b'?' | b'[' | b'\\'))
 }
 

@@ -2,7 +2,7 @@
 
 use picket_store::DbIndex;
 
-use crate::command::prelude::*;
+use crate::dispatch::prelude::*;
 use crate::engine::Reason;
 
 #[rustfmt::skip]
@@ -10,13 +10,13 @@ pub(super) const FAMILY: Family = Family {
     group: "server",
     category: Categories::KEYSPACE,
     commands: &[
-        server("dbsize", 1, dbsize).is(&[ReadOnly, Fast])
+        server("dbsize", 1, dbsize).is(&[Flags::READ_ONLY, Flags::FAST])
             .doc("", "Returns the number of keys in the database."),
-        server("flushdb", -1, flushdb).is(&[Write, Dangerous])
+        server("flushdb", -1, flushdb).is(&[Flags::WRITE, Flags::DANGEROUS])
             .doc("[ASYNC | SYNC]", "Deletes all keys of the database."),
-        server("flushall", -1, flushall).is(&[Write, Dangerous])
+        server("flushall", -1, flushall).is(&[Flags::WRITE, Flags::DANGEROUS])
             .doc("[ASYNC | SYNC]", "Deletes all keys of all databases."),
-        server("swapdb", 3, swapdb).is(&[Write, Fast, Dangerous])
+        server("swapdb", 3, swapdb).is(&[Flags::WRITE, Flags::FAST, Flags::DANGEROUS])
             .doc("index1 index2", "Exchanges two databases."),
     ],
 };

@@ -4,14 +4,24 @@ use std::io::{self, Read, Write as _};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
+use picket_commands::keys::{Extent, KeySpec, Start};
 use picket_resp::link::{Frame, Replies};
 use picket_resp::write_command;
 use picket_store::rdb;
 
-use crate::command::keys::{Extent, KeySpec, Start};
-use crate::command::prelude::*;
+use crate::dispatch::prelude::*;
 
-pub(super) const MIGRATED: KeySpec = KeySpec {
+#[rustfmt::skip]
+pub(super) const FAMILY: Family = Family {
+    group: "generic",
+    category: Categories::KEYSPACE,
+    commands: &[
+        data("migrate", -6, migrate).is(&[Flags::WRITE, Flags::DANGEROUS]).keys(&[MIGRATED])
+            .doc("host port key destination-db timeout [COPY] [REPLACE] [AUTH password | AUTH2 username password] [KEYS key [key ...]]", "Moves keys to another server, holding up all clients meanwhile."),
+    ],
+};
+
+const MIGRATED: KeySpec = KeySpec {
     start: Start::Index(3),
     extent: Extent::Custom(|args| {
         Migration::parse(args).map_or(Vec::new(), |migration| migration.keys.collect())
@@ -57,7 +67,7 @@ impl<'a> Migration<'a> {
     }
 }
 
-pub(super) fn migrate(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+fn migrate(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     let migration = Migration::parse(args)?;
     let timeout = Duration::from_millis(
         u64::try_from(args[5].int()?).ok().filter(|&millis| millis > 0).unwrap_or(1000),

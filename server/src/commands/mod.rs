@@ -1,91 +1,45 @@
-//! The commands, a family to a file. Each file declares its commands above their handlers.
+//! The commands that concern the server itself. Those that touch only data are in [`picket_commands`].
+//!
+//! Each file declares its commands above their handlers.
 
-mod absent;
-mod acl;
 mod admin;
-mod bitfield;
-mod bitmaps;
-mod caching;
-mod client;
-mod command;
-mod config;
 mod connection;
 mod databases;
-mod debug;
-mod digest;
-mod dump;
-mod expire;
-mod field_expiry;
-mod geo;
-mod geo_search;
-mod hashes;
-mod hyperloglog;
 mod info;
-mod keys;
-mod lcs;
-mod lists;
-mod long_double;
-mod memory;
 mod migrate;
-mod multi_pop;
-mod observe;
-mod picket;
 mod pubsub;
 mod replication;
-mod sample;
-mod scan;
-mod script;
-mod sets;
-mod sort;
-mod sorted_sets;
-mod streams;
-mod strings;
-mod sync;
+mod scripting;
 mod transactions;
-mod wait;
 
 use picket_resp::Reply;
 
-pub(crate) use self::client::describe as describe_client;
+pub(crate) use self::connection::client::describe as describe_client;
 pub(crate) use self::info::full_info;
-pub(crate) use self::sort::option_reading_any_key;
-pub(crate) use self::streams::has_block_option;
-pub(crate) use self::wait::NEEDS_LOG;
-use crate::command::{Command, Family};
+pub(crate) use self::replication::wait::NEEDS_LOG;
+use crate::dispatch::{Command, Family};
 
+/// In the order of the reference, which begins with the data commands.
 pub(crate) static FAMILIES: &[Family] = &[
-    strings::FAMILY,
-    bitmaps::FAMILY,
-    lists::FAMILY,
-    hashes::FAMILY,
-    field_expiry::FAMILY,
-    sets::FAMILY,
-    sorted_sets::FAMILY,
-    streams::FAMILY,
-    hyperloglog::FAMILY,
-    geo::FAMILY,
-    keys::FAMILY,
-    sort::FAMILY,
-    expire::FAMILY,
-    dump::FAMILY,
+    migrate::FAMILY,
     databases::FAMILY,
     transactions::FAMILY,
     pubsub::FAMILY,
     connection::FAMILY,
-    client::FAMILY,
-    config::FAMILY,
-    admin::FAMILY,
-    acl::FAMILY,
-    command::FAMILY,
-    memory::FAMILY,
-    observe::FAMILY,
-    debug::FAMILY,
-    absent::FAMILY,
-    replication::FAMILY,
-    wait::FAMILY,
-    sync::FAMILY,
-    script::FAMILY,
-    picket::FAMILY,
+    connection::client::FAMILY,
+    admin::config::FAMILY,
+    admin::lifecycle::FAMILY,
+    admin::acl::FAMILY,
+    admin::command::FAMILY,
+    admin::memory::FAMILY,
+    admin::observe::FAMILY,
+    admin::debug::FAMILY,
+    admin::absent::FAMILY,
+    replication::role::FAMILY,
+    replication::wait::FAMILY,
+    replication::sync::FAMILY,
+    scripting::FAMILY,
+    replication::picket::FAMILY,
 ];
 
 /// The reply to a container's `HELP`.

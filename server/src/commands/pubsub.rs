@@ -4,12 +4,20 @@ use picket_daemon::glob;
 use picket_daemon::pubsub::Kind;
 
 use crate::client::Peer;
-use crate::command::Flag;
-use crate::command::prelude::*;
+use crate::dispatch::prelude::*;
 
-const SUBSCRIPTION: &[Flag] = &[PubSub, NoScript, Loading, Stale, Subscribed, Pushes, SkipConfirm];
-const PUBLICATION: &[Flag] = &[PubSub, Loading, Stale, Fast, MayReplicate];
-const QUERY: &[Flag] = &[PubSub, Loading, Stale];
+const SUBSCRIPTION: &[Flags] = &[
+    Flags::PUBSUB,
+    Flags::NO_SCRIPT,
+    Flags::LOADING,
+    Flags::STALE,
+    Flags::SUBSCRIBED,
+    Flags::PUSHES,
+    Flags::SKIP_CONFIRM,
+];
+const PUBLICATION: &[Flags] =
+    &[Flags::PUBSUB, Flags::LOADING, Flags::STALE, Flags::FAST, Flags::MAY_REPLICATE];
+const QUERY: &[Flags] = &[Flags::PUBSUB, Flags::LOADING, Flags::STALE];
 
 #[rustfmt::skip]
 pub(super) const FAMILY: Family = Family {
@@ -44,7 +52,7 @@ pub(super) const FAMILY: Family = Family {
             server("numpat", 2, numpat).is(QUERY)
                 .doc("", "Counts the patterns that have subscribers."),
             help(),
-        ]).is(&[SkipConfirm]),
+        ]).is(&[Flags::SKIP_CONFIRM]),
     ],
 };
 

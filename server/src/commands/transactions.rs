@@ -3,7 +3,7 @@
 use picket_daemon::acl::Context;
 
 use crate::client::Transaction;
-use crate::command::prelude::*;
+use crate::dispatch::prelude::*;
 use crate::engine::Nesting;
 
 #[rustfmt::skip]
@@ -11,15 +11,15 @@ pub(super) const FAMILY: Family = Family {
     group: "transactions",
     category: Categories::TRANSACTION,
     commands: &[
-        server("multi", 1, multi).is(&[NoScript, Loading, Stale, Fast, AllowBusy, Immediate, SkipConfirm])
+        server("multi", 1, multi).is(&[Flags::NO_SCRIPT, Flags::LOADING, Flags::STALE, Flags::FAST, Flags::ALLOW_BUSY, Flags::IMMEDIATE, Flags::SKIP_CONFIRM])
             .doc("", "Starts a transaction."),
-        server("exec", 1, exec).is(&[NoScript, Loading, Stale, SkipSlowlog, Immediate, RunsQueue, SkipConfirm])
+        server("exec", 1, exec).is(&[Flags::NO_SCRIPT, Flags::LOADING, Flags::STALE, Flags::SKIP_SLOWLOG, Flags::IMMEDIATE, Flags::RUNS_QUEUE, Flags::SKIP_CONFIRM])
             .doc("", "Runs the queued commands as one."),
-        server("discard", 1, discard).is(&[NoScript, Loading, Stale, Fast, AllowBusy, Immediate, SkipConfirm])
+        server("discard", 1, discard).is(&[Flags::NO_SCRIPT, Flags::LOADING, Flags::STALE, Flags::FAST, Flags::ALLOW_BUSY, Flags::IMMEDIATE, Flags::SKIP_CONFIRM])
             .doc("", "Drops the queued commands."),
-        server("watch", -2, watch).is(&[NoScript, Loading, Stale, Fast, AllowBusy, Immediate, SkipConfirm]).keys(&[keys::from(1, Access::Inspect)])
+        server("watch", -2, watch).is(&[Flags::NO_SCRIPT, Flags::LOADING, Flags::STALE, Flags::FAST, Flags::ALLOW_BUSY, Flags::IMMEDIATE, Flags::SKIP_CONFIRM]).keys(&[keys::from(1, Access::Inspect)])
             .doc("key [key ...]", "Makes the next transaction fail if any of the keys changes."),
-        server("unwatch", 1, unwatch).is(&[NoScript, Loading, Stale, Fast, AllowBusy, SkipConfirm])
+        server("unwatch", 1, unwatch).is(&[Flags::NO_SCRIPT, Flags::LOADING, Flags::STALE, Flags::FAST, Flags::ALLOW_BUSY, Flags::SKIP_CONFIRM])
             .doc("", "Forgets all watched keys."),
     ],
 };
@@ -55,7 +55,7 @@ fn exec(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
     for (command, args) in &transaction.queue {
         let args: picket_resp::Args<'_> = args.iter().map(Vec::as_slice).collect();
         // An earlier command of the transaction may have made a voter a replica.
-        let is_too_late = was_confirming && !engine.is_confirming() && command.has(Write);
+        let is_too_late = was_confirming && !engine.is_confirming() && command.has(Flags::WRITE);
         let admitted = if is_too_late { engine.check_writable() } else { Ok(()) };
         match admitted.and_then(|()| engine.check_access(*id, command, &args, Context::Transaction))
         {

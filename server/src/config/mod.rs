@@ -224,6 +224,12 @@ impl Config {
         self.is_quorum && self.replica_priority > 0
     }
 
+    #[inline]
+    pub(crate) fn for_commands(&self) -> picket_commands::Settings {
+        let Self { proto_max_bulk_len, lazy_expire, lazy_server_del, .. } = *self;
+        picket_commands::Settings { proto_max_bulk_len, lazy_expire, lazy_server_del }
+    }
+
     pub(crate) fn rdb_path(&self) -> std::path::PathBuf {
         self.dir.join(&self.dbfilename)
     }

@@ -2,10 +2,10 @@
 
 use std::time::Instant;
 
+use picket_commands::{Error, Outcome};
 use picket_replication::quorum::{Answer, Epoch, NotPromoted};
 
 use crate::client::{ClientId, Closing, Peer};
-use crate::command::{Error, Outcome};
 use crate::engine::Engine;
 
 /// Why a server that was master is not. It takes no data commands until it is given a role.

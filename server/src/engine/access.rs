@@ -1,17 +1,18 @@
 //! Who a client is, and what it may do.
 
+use picket_commands::{Args, Error, Flags, Outcome, option_reading_any_key};
 use picket_daemon::acl::{self, Acl, Attempt, Catalogue, Channel, CommandId, Context, UserId};
 use picket_daemon::config::ConfigError;
 use picket_daemon::pubsub::Kind;
 
 use super::Engine;
 use crate::client::{ClientId, Closing};
-use crate::command::{self, Args, Command, Error, Flag, Outcome};
-use crate::commands::{describe_client, option_reading_any_key};
+use crate::commands::describe_client;
+use crate::dispatch::{self, Command};
 
 pub(super) fn new_acl() -> Acl {
     Acl::new(Catalogue::new(
-        command::all().iter().map(|command| (&command.full_name, command.categories())),
+        dispatch::all().iter().map(|command| (&command.full_name, command.categories())),
     ))
 }
 
@@ -95,7 +96,7 @@ impl Engine {
         args: Args<'_>,
         context: Context,
     ) -> Outcome {
-        if command.has(Flag::NoAuth) || self.clients[id].peer.replays() {
+        if command.has(Flags::NO_AUTH) || self.clients[id].peer.replays() {
             return Ok(());
         }
         let user_id = self.user_of(id);

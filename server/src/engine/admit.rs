@@ -1,12 +1,13 @@
 //! The reasons not to run a request, in the order in which Redis tries them.
 
+use picket_commands::{Args, Error, Flags, Outcome};
 use picket_daemon::acl::Context;
 use picket_daemon::http;
 use picket_resp::Reply;
 
 use super::{Engine, Reason};
 use crate::client::{ClientId, Closing, Peer};
-use crate::command::{Args, Command, Error, Flag, Flags, Outcome};
+use crate::dispatch::Command;
 
 const NO_REPLICAS: Error = Error::fixed("NOREPLICAS Not enough good replicas to write.");
 const NO_MAJORITY: Error = Error::fixed(
@@ -71,7 +72,7 @@ impl Engine {
             return Verdict::Postponed;
         }
         match &mut self.clients[id].transaction {
-            Some(transaction) if !command.has(Flag::Immediate) => {
+            Some(transaction) if !command.has(Flags::IMMEDIATE) => {
                 if !transaction.has_failed {
                     transaction.demands = Some(demands.and(transaction.demands));
                     transaction.bytes +=
@@ -89,12 +90,12 @@ impl Engine {
 
     #[inline]
     fn demands(&self, id: ClientId, command: &Command, args: Args<'_>) -> Demands {
-        let flags = match command.has(Flag::RunsScript) {
+        let flags = match command.has(Flags::RUNS_SCRIPT) {
             true => self.script_flags(command, args),
             false => command.flags,
         };
         let transaction =
-            self.clients[id].transaction.as_ref().filter(|_| command.has(Flag::RunsQueue));
+            self.clients[id].transaction.as_ref().filter(|_| command.has(Flags::RUNS_QUEUE));
         Demands { of_any: flags, of_all: flags }.and(transaction.and_then(|queued| queued.demands))
     }
 
@@ -108,38 +109,38 @@ impl Engine {
         if client.peer.replays() {
             return Ok(demands);
         }
-        if command.has(Flag::Protected)
+        if command.has(Flags::PROTECTED)
             && !self.config.enable_debug_command.includes(client.socket.remote.is_local())
         {
             return Err(DEBUG_DISABLED);
         }
 
-        let is_queued = client.transaction.is_some() && !command.has(Flag::Immediate);
-        if is_queued && command.has(Flag::NoMulti) {
+        let is_queued = client.transaction.is_some() && !command.has(Flags::IMMEDIATE);
+        if is_queued && command.has(Flags::NO_MULTI) {
             return Err(Error::new("Command not allowed inside a transaction"));
         }
         let context = if is_queued { Context::Transaction } else { Context::TopLevel };
         self.check_access(id, command, args, context)?;
         match &self.scripting.running {
-            Some(_) if command.has(Flag::AllowBusy) => {}
+            Some(_) if command.has(Flags::ALLOW_BUSY) => {}
             // A sentinel takes `BUSY` for a fault, and a slow script in the log is none.
-            Some(_) if self.persistence.is_replaying && !of_all.has(Flag::Loading) => {
+            Some(_) if self.persistence.is_replaying && !of_all.contains(Flags::LOADING) => {
                 return Err(Error::LOADING);
             }
             Some(running) => return Err(running.busy_error()),
             None => self.is_out_of_memory = !self.make_room(),
         }
         // Queueing takes memory too, whatever is queued.
-        if self.is_out_of_memory && (is_queued || of_any.has(Flag::DenyOom)) {
+        if self.is_out_of_memory && (is_queued || of_any.contains(Flags::DENY_OOM)) {
             return Err(Error::OUT_OF_MEMORY);
         }
         let client = &self.clients[id];
-        if of_any.has(Flag::Write) {
+        if of_any.contains(Flags::WRITE) {
             self.check_writable()?;
-        } else if self.persistence.has_trouble() && command.has(Flag::HealthCheck) {
+        } else if self.persistence.has_trouble() && command.has(Flags::HEALTH_CHECK) {
             self.check_disk()?;
         }
-        if client.is_subscriber && !client.outbox.is_resp3() && !command.has(Flag::Subscribed) {
+        if client.is_subscriber && !client.outbox.is_resp3() && !command.has(Flags::SUBSCRIBED) {
             return Err(Error::new(format_args!(
                 "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET \
                  are allowed in this context",
@@ -148,22 +149,24 @@ impl Engine {
         }
         if self.is_stalled()
             && (command.needs_confirmation(args)
-                || (command.has(Flag::RunsQueue) && self.watches.has_any(id))
-                || of_any.has_any(&[Flag::Write, Flag::ReadOnly, Flag::RunsScript]))
+                || (command.has(Flags::RUNS_QUEUE) && self.watches.has_any(id))
+                || of_any.intersects(Flags::WRITE | Flags::READ_ONLY | Flags::RUNS_SCRIPT))
         {
             return Err(NO_MAJORITY);
         }
-        if self.standby().is_some() && of_any.has_any(&[Flag::ReadOnly, Flag::RunsScript]) {
+        if self.standby().is_some() && of_any.intersects(Flags::READ_ONLY | Flags::RUNS_SCRIPT) {
             return Err(STANDING_BY);
         }
-        if self.refuses_stale_reads() && !of_all.has(Flag::Stale) {
+        if self.refuses_stale_reads() && !of_all.contains(Flags::STALE) {
             return Err(Error::MASTER_DOWN);
         }
-        if self.persistence.is_unavailable() && !of_all.has(Flag::Loading) {
+        if self.persistence.is_unavailable() && !of_all.contains(Flags::LOADING) {
             return Err(Error::LOADING);
         }
         if (client.peer == Peer::Replica || client.is_monitor)
-            && of_any.has_any(&[Flag::Write, Flag::ReadOnly, Flag::MayReplicate, Flag::RunsScript])
+            && of_any.intersects(
+                Flags::WRITE | Flags::READ_ONLY | Flags::MAY_REPLICATE | Flags::RUNS_SCRIPT,
+            )
         {
             return Err(Error::new("Replica can't interact with the keyspace"));
         }
@@ -193,8 +196,10 @@ impl Engine {
         if self.pauses.is_empty() || matches!(self.clients[id].peer, Peer::Replica | Peer::Log) {
             return None;
         }
-        self.pauses
-            .holding(demands.of_any.has_any(&[Flag::Write, Flag::MayReplicate]), self.clock.instant)
+        self.pauses.holding(
+            demands.of_any.intersects(Flags::WRITE | Flags::MAY_REPLICATE),
+            self.clock.instant,
+        )
     }
 
     #[cold]
@@ -216,7 +221,7 @@ impl Engine {
         if let Some(command) = command {
             self.stats.commands[command.id].rejected += 1;
         }
-        if command.is_some_and(|command| command.has(Flag::RunsQueue)) {
+        if command.is_some_and(|command| command.has(Flags::RUNS_QUEUE)) {
             self.end_transaction(id);
             let cause = error.text().strip_prefix("ERR ").unwrap_or(error.text());
             error = Error::coded(format!("EXECABORT Transaction discarded because of: {cause}"));

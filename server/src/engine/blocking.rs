@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 
+use picket_commands::{Block, Flags};
 use picket_daemon::acl::Context;
 use picket_store::{DbIndex, Entry};
 
 use super::{Engine, Nesting, Reason};
 use crate::client::ClientId;
-use crate::command::{Block, Command, Flag};
+use crate::dispatch::Command;
 
 /// A place in line. Lower tickets are served first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -155,7 +156,7 @@ impl Engine {
         let args: Vec<&[u8]> = wait.block.args.iter().map(Vec::as_slice).collect();
         // It may have lost its permission, or writes may have become impossible, while it waited.
         let allowed = self.check_access(id, wait.command, &args, Context::TopLevel);
-        let possible = if wait.command.has(Flag::Write) { self.check_writable() } else { Ok(()) };
+        let possible = if wait.command.has(Flags::WRITE) { self.check_writable() } else { Ok(()) };
         if let Err(error) = allowed.and(possible) {
             self.stats.commands[wait.command.id].rejected += 1;
             self.stop_waiting(id);

@@ -80,7 +80,7 @@ impl Engine {
 
     /// Delivers a message to the subscribers of a channel and of its patterns, and counts them.
     pub(crate) fn publish(&mut self, channel: &[u8], payload: &[u8]) -> usize {
-        self.deliver(channel != crate::command::HELLO_CHANNEL, |hub, deliver| {
+        self.deliver(channel != crate::dispatch::HELLO_CHANNEL, |hub, deliver| {
             hub.publish(channel, payload, deliver)
         })
     }

@@ -1,8 +1,9 @@
 //! Clients arriving, leaving, and going over their limits.
 
+use picket_commands::{Error, Outcome};
+
 use super::{Engine, PauseScope};
 use crate::client::{Client, ClientId, Closing, Peer, Socket};
-use crate::command::{Error, Outcome};
 use crate::config::OutputLimit;
 
 /// A lower `maxmemory-clients` would close even the client that came to raise it.

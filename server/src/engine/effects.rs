@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
+use picket_commands::{Args, Rewrite, deletion};
 use picket_lua::Targets;
 use picket_resp::number::Digits;
 use picket_resp::write_command;
@@ -10,7 +11,6 @@ use picket_store::{Cause, DbIndex};
 
 use super::Engine;
 use crate::client::ClientId;
-use crate::command::{Args, Rewrite, deletion};
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";

@@ -1,13 +1,14 @@
 //! Running an admitted command.
 
+use picket_commands::args::Arg;
+use picket_commands::{Args, Block, Call, Error, Flags, Handler, Outcome};
 use picket_resp::Reply;
 use picket_store::{Expired, View};
 
 use super::{Engine, PauseScope};
 use crate::client::{ClientId, Closing, Peer};
-use crate::command::args::Arg;
-use crate::command::{Args, Block, Call, Command, Error, Flag, Handler, Outcome, Session};
 use crate::config::OnReplayError;
+use crate::dispatch::{Command, Session};
 
 /// What a command runs inside of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,7 +66,7 @@ impl Engine {
             }
         }
         let elapsed = self.clock.split(started);
-        if nesting != Nesting::Retry && !command.has(Flag::SkipMonitor) {
+        if nesting != Nesting::Retry && !command.has(Flags::SKIP_MONITOR) {
             self.feed_monitors(id, command, args, nesting);
         }
         if !is_blocked {
@@ -99,7 +100,7 @@ impl Engine {
         let mut call = Call {
             db: self.keyspace.db(db, view),
             reply,
-            config: &self.config,
+            settings: self.config.for_commands(),
             tuning: &self.config.tuning,
             rewrite: &mut self.rewrite,
             may_block,
@@ -113,7 +114,7 @@ impl Engine {
             self.effects.stage(Some(db), args, wire);
         }
         if self.replication.upstream.is_some()
-            && command.has(Flag::Write)
+            && command.has(Flags::WRITE)
             && view.expired == Expired::Remove
         {
             self.note_local_write(db, command, args);
@@ -123,13 +124,13 @@ impl Engine {
 
     #[inline]
     fn view_for(&self, id: ClientId, command: &Command) -> View {
-        let (client, is_write) = (&self.clients[id], command.has(Flag::Write));
+        let (client, is_write) = (&self.clients[id], command.has(Flags::WRITE));
         let expired = match client.peer {
             Peer::Master | Peer::Log => Expired::Keep,
             _ if is_write => Expired::Remove,
             _ => self.reader_view().expired,
         };
-        let touch = !client.no_touch || command.has(Flag::Touches);
+        let touch = !client.no_touch || command.has(Flags::TOUCHES);
         View { now: self.clock.now, expired, touch, count: !is_write }
     }
 

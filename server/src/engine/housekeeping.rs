@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use picket_commands::Args;
 use picket_store::{DbIndex, Entry, Expired, UnixMillis, View};
 
 use super::eviction::Room;
 use super::{Engine, Shared};
-use crate::command::{Args, Command};
+use crate::dispatch::Command;
 
 /// How long expiry works at a time, at the least effort.
 const EXPIRY_SLICE: Duration = Duration::from_micros(1000);

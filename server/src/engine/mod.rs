@@ -28,6 +28,7 @@ mod watch;
 
 use std::time::Instant;
 
+use picket_commands::Rewrite;
 use picket_daemon::acl::Acl;
 use picket_daemon::process::PidFile;
 use picket_daemon::pubsub::PubSub;
@@ -49,8 +50,8 @@ pub(crate) use self::stats::Stats;
 pub(crate) use self::tracking::{Interest, Tracker};
 pub(crate) use self::waiting::{Reason, Waiting};
 use crate::client::{ClientId, Clients};
-use crate::command::{Names, Rewrite};
 use crate::config::{Config, Source};
+use crate::dispatch::Names;
 use crate::durability::Durability;
 use crate::net::Listeners;
 use crate::observe::Observers;

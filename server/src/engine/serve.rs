@@ -2,13 +2,13 @@
 
 use std::time::Instant;
 
+use picket_commands::{Args, Error, Flags};
 use picket_resp::{Limits, ProtocolError, Reply, Requests};
 use picket_store::PREFETCH_GROUP;
 
 use super::admit::Verdict;
 use super::{Engine, Nesting};
 use crate::client::{ClientId, Closing, Peer, Replies};
-use crate::command::{Args, Error, Flag};
 use crate::net::Buffers;
 
 /// A turn ends early once it has produced this much, so that the replies can start flowing.
@@ -174,10 +174,10 @@ impl Engine {
             if let Some(tracker) = client.tracker.as_mut().filter(|_| client.transaction.is_none())
             {
                 tracker.has_opted &=
-                    client.last_command.is_some_and(|last| last.has(Flag::OptsCache));
+                    client.last_command.is_some_and(|last| last.has(Flags::OPTS_CACHE));
             }
             if client.replies != Replies::On || client.peer != Peer::Normal {
-                let is_push = client.last_command.is_some_and(|last| last.has(Flag::Pushes));
+                let is_push = client.last_command.is_some_and(|last| last.has(Flags::PUSHES));
                 if !is_push || client.peer != Peer::Normal {
                     reply.rewind(mark);
                 }

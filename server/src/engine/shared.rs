@@ -12,8 +12,8 @@ use tokio::sync::{Notify, oneshot};
 use tokio::task::block_in_place;
 
 use super::Engine;
-use crate::command::Names;
 use crate::config::{Config, Source};
+use crate::dispatch::Names;
 
 /// How often a thread that waits for the lock looks whether a script has become busy.
 const PATIENCE: Duration = Duration::from_millis(10);

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
+use picket_commands::{Error, Outcome};
 use picket_daemon::process::StopSignal;
 
 use super::{Engine, PauseCause, PauseScope, Reason};
 use crate::client::ClientId;
-use crate::command::{Error, Outcome};
 use crate::config::ShutdownOptions;
 use crate::durability::Standby;
 use crate::net::Listeners;

@@ -7,7 +7,7 @@ use hdrhistogram::Histogram;
 
 use super::Nanos;
 use crate::client::Peer;
-use crate::command::{self, Command};
+use crate::dispatch::{self, Command};
 use crate::memory;
 
 /// Scripts can invent error codes; those beyond this many are counted only in the total.
@@ -71,7 +71,7 @@ pub(crate) struct Stats {
 
 impl Stats {
     pub(crate) fn new() -> Self {
-        let commands = vec![CommandStats::default(); command::all().len()];
+        let commands = vec![CommandStats::default(); dispatch::all().len()];
         Self { commands, memory_at_start: memory::used(), ..Self::default() }
     }
 

@@ -6,11 +6,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
 use indexmap::IndexMap;
+use picket_commands::{Args, Flags};
 use picket_resp::Reply;
 
 use super::Engine;
 use crate::client::{ClientId, Peer};
-use crate::command::{Args, Command, Flag};
+use crate::dispatch::Command;
 
 /// The channel on which a RESP2 connection hears the invalidations redirected to it.
 const CHANNEL: &str = "__redis__:invalidate";
@@ -120,7 +121,7 @@ impl Engine {
             Interest::OptOut => !tracker.has_opted,
             Interest::Prefixes(_) => false,
         };
-        if !is_wanted || !command.has(Flag::ReadOnly) || command.has(Flag::RunsScript) {
+        if !is_wanted || !command.has(Flags::READ_ONLY) || command.has(Flags::RUNS_SCRIPT) {
             return;
         }
         for (key, _) in command.keys_in(args).unwrap_or_default() {

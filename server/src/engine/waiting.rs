@@ -2,12 +2,12 @@
 
 use std::time::Instant;
 
+use picket_commands::Error;
 use picket_resp::Reply;
 
 use super::blocking::KeyWait;
 use super::{Engine, Nanos, Requirement};
 use crate::client::ClientId;
-use crate::command::Error;
 
 pub(crate) struct Waiting {
     pub(crate) reason: Reason,

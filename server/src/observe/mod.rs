@@ -7,10 +7,12 @@ mod slow_log;
 
 use std::time::Duration;
 
+use picket_commands::{Args, Flags};
+
 pub(crate) use self::latency::{Spike, Spikes};
 pub(crate) use self::slow_log::SlowLog;
 use crate::client::ClientId;
-use crate::command::{Args, Command, Flag};
+use crate::dispatch::Command;
 use crate::engine::{Engine, Nanos};
 
 #[derive(Default)]
@@ -37,10 +39,11 @@ impl Engine {
         elapsed: Duration,
     ) {
         let threshold = u64::try_from(self.config.slowlog_threshold).map(Duration::from_micros);
-        if threshold.is_ok_and(|threshold| elapsed >= threshold) && !command.has(Flag::SkipSlowlog)
+        if threshold.is_ok_and(|threshold| elapsed >= threshold)
+            && !command.has(Flags::SKIP_SLOWLOG)
         {
             self.log_slow(id, command, args, elapsed);
         }
-        self.note_spike(if command.has(Flag::Fast) { "fast-command" } else { "command" }, elapsed);
+        self.note_spike(if command.has(Flags::FAST) { "fast-command" } else { "command" }, elapsed);
     }
 }

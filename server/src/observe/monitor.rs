@@ -1,11 +1,12 @@
 //! The feed of commands that `MONITOR` subscribes to.
 
+use picket_commands::{Args, Flags};
 use picket_daemon::net::Endpoint;
 use picket_resp::words;
 
 use super::redact::redacted;
 use crate::client::{ClientId, Peer};
-use crate::command::{Args, Command, Flag};
+use crate::dispatch::Command;
 use crate::engine::{Engine, Nesting};
 
 impl Engine {
@@ -18,7 +19,7 @@ impl Engine {
         nesting: Nesting,
     ) {
         if !self.observers.monitors.is_empty()
-            && !command.has(Flag::Admin)
+            && !command.has(Flags::ADMIN)
             && self.clients[id].peer != Peer::Log
         {
             self.show_monitors(id, command, args, nesting);

@@ -1,8 +1,10 @@
 //! Keeping secrets out of what other clients can read.
 
-use crate::command::args::Arg;
-use crate::command::{Args, Command};
+use picket_commands::Args;
+use picket_commands::args::Arg;
+
 use crate::config::Setting;
+use crate::dispatch::Command;
 
 const REDACTED: &[u8] = b"(redacted)";
 

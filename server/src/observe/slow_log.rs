@@ -3,11 +3,12 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use picket_commands::Args;
 use picket_resp::Reply;
 
 use super::redact::redacted;
 use crate::client::ClientId;
-use crate::command::{Args, Command};
+use crate::dispatch::Command;
 use crate::engine::Engine;
 
 const MAX_ARGUMENTS: usize = 32;

@@ -12,8 +12,8 @@ use super::Image;
 use super::log::{
     Consumer, Folder, Layout, LogFile, Problem, Reader, Role, Scanned, check_command, scan,
 };
-use crate::command::Names;
 use crate::config::Config;
+use crate::dispatch::Names;
 
 /// More than any server is configured with, yet cheap to make.
 pub(super) const DATABASES: u32 = 1 << 16;

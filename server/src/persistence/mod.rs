@@ -9,12 +9,12 @@ mod snapshot;
 
 use std::time::{Duration, Instant};
 
+use picket_commands::{Error, Outcome};
 use picket_store::UnixMillis;
 
 pub(crate) use self::load::{Image, LoadKind, Loader, Loading, load_at_start};
 pub(crate) use self::save::SyncingFile;
 pub(crate) use self::snapshot::{Job, Purpose};
-use crate::command::{Error, Outcome};
 use crate::engine::Engine;
 
 const SAVE_FAILED: Error = Error::fixed(

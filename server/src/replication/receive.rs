@@ -10,7 +10,6 @@ use std::time::Duration;
 use bytes::{Buf, Bytes};
 use picket_daemon::files::Replacement;
 use picket_replication::{Framing, Offset, Position, Transfer};
-
 use tokio::sync::mpsc;
 
 use super::link::{Link, LinkError, Wire};

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use picket_commands::Error;
 use picket_daemon::log;
 use picket_replication::quorum::{Consent, Holdings, NodeId, Objection, Offer, Roster};
 use picket_replication::{Credentials, Greeting, History, Offset, ReplicationId};
@@ -12,7 +13,6 @@ use tokio::task::AbortHandle;
 use super::Failover;
 use super::link::Link;
 use crate::client::{ClientId, Closing, Peer, Socket};
-use crate::command::Error;
 use crate::config::Address;
 use crate::durability::Standby;
 use crate::engine::{Engine, PauseScope, Reason};

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
+use picket_commands::args::Arg;
+use picket_commands::{Args, Error, Flags, Outcome, has_block_option};
 use picket_daemon::acl::Context;
 use picket_lua::{Flags as Declared, Host, LogLevel, Permission, Supervisor, Targets, Verdict};
 use picket_resp::Reply;
 
 use super::Running;
 use crate::client::ClientId;
-use crate::command::args::Arg;
-use crate::command::{Args, Command, Error, Flag, Outcome};
-use crate::commands::has_block_option;
+use crate::dispatch::Command;
 use crate::engine::{Engine, Nesting, attempt};
 
 const HANDOVER_PERIOD: Duration = Duration::from_millis(50);
@@ -53,7 +53,7 @@ impl<'a> ScriptHost<'a> {
         }
         match self.declared.intersects(Declared::NO_WRITES | Declared::NO_SHEBANG) {
             true => Ok(()),
-            false if self.command.has(Flag::ReadOnly) => {
+            false if self.command.has(Flags::READ_ONLY) => {
                 Err(Error::new("Can not execute a script with write flag using *_ro command."))
             }
             false => self.engine.check_writable(),
@@ -66,10 +66,10 @@ impl<'a> ScriptHost<'a> {
         }
         // What can run both in a load and in a transaction leaves the data and the libraries alone.
         let is_allowed_debug = self.engine.scripting.allows_debug
-            && command.has(Flag::Admin)
-            && command.has(Flag::Loading)
-            && !command.has(Flag::NoMulti);
-        if command.has(Flag::NoScript) && !is_allowed_debug {
+            && command.has(Flags::ADMIN)
+            && command.has(Flags::LOADING)
+            && !command.has(Flags::NO_MULTI);
+        if command.has(Flags::NO_SCRIPT) && !is_allowed_debug {
             return Err(Error::new("This Redis command is not allowed from script"));
         }
         if self.running().is_killed {
@@ -78,7 +78,7 @@ impl<'a> ScriptHost<'a> {
         if self.is_replayed() {
             return Ok(());
         }
-        if self.engine.refuses_stale_reads() && !command.has(Flag::Stale) {
+        if self.engine.refuses_stale_reads() && !command.has(Flags::STALE) {
             return Err(Error::new("Can not execute the command on a stale replica"));
         }
         self.engine.check_access(self.id, command, args, Context::Script).map_err(|denial| {
@@ -90,17 +90,17 @@ impl<'a> ScriptHost<'a> {
                 "{name} command is not allowed with BLOCK option from scripts"
             )));
         }
-        if command.flags.has_any(&[Flag::Write, Flag::MayReplicate]) {
+        if command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
             self.admit_write(command, targets)?;
         }
         Ok(())
     }
 
     fn admit_write(&mut self, command: &Command, targets: Targets) -> Outcome {
-        if self.command.has(Flag::ReadOnly) || self.declared.contains(Declared::NO_WRITES) {
+        if self.command.has(Flags::READ_ONLY) || self.declared.contains(Declared::NO_WRITES) {
             return Err(Error::new("Write commands are not allowed from read-only scripts."));
         }
-        if !command.has(Flag::Write) {
+        if !command.has(Flags::WRITE) {
             return Ok(());
         }
         if self.engine.config.is_quorum && !targets.is_all() {
@@ -112,7 +112,8 @@ impl<'a> ScriptHost<'a> {
             self.engine.check_writable()?;
             // A script with flags was judged as a whole.
             let is_judged_by_command = self.declared.contains(Declared::NO_SHEBANG);
-            if is_judged_by_command && command.has(Flag::DenyOom) && self.engine.is_out_of_memory {
+            if is_judged_by_command && command.has(Flags::DENY_OOM) && self.engine.is_out_of_memory
+            {
                 return Err(Error::OUT_OF_MEMORY);
             }
         }

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
+use picket_commands::{Args, Outcome};
 use picket_lua::{Libraries, LogLevel, RestorePolicy, Supervisor, Verdict};
 
 use super::Census;
 use crate::client::ClientId;
-use crate::command::{Args, Outcome};
 use crate::engine::Engine;
 
 /// How long a library may take to register its functions.
@@ -50,7 +50,9 @@ impl Engine {
         let client = &self.clients[id];
         let (db, time) = (client.db, if client.peer.replays() { RELOAD_TIME } else { LOAD_TIME });
         let mut deadline = LoadDeadline(Instant::now() + time);
-        let result = self.with_libraries(id, |_, libraries| change(libraries, &mut deadline))?;
+        let result = self
+            .with_libraries(id, |_, libraries| change(libraries, &mut deadline))
+            .map_err(super::script_error)?;
         let libraries = self.scripting.libraries.take();
         self.install_libraries(libraries);
         self.keyspace.journal().count_writes(1);

@@ -10,12 +10,18 @@ mod run;
 
 use std::sync::Arc;
 
+use picket_commands::Error;
 use picket_lua::{Libraries, Scripts};
 
 pub(crate) use self::libraries::compile_libraries;
 pub(crate) use self::run::{Kind, Running};
 use crate::client::ClientId;
 use crate::engine::Engine;
+
+/// The reply to a script that failed. The interpreter's text starts with its own code.
+pub(crate) fn script_error(error: impl std::fmt::Display) -> Error {
+    Error::coded(error.to_string())
+}
 
 /// An interpreter starts when it is first needed, and is out of the engine while it is used.
 #[derive(Default)]

@@ -2,11 +2,12 @@
 
 use std::time::{Duration, Instant};
 
+use picket_commands::args::Arg;
+use picket_commands::{Args, Error, Flags, Outcome};
 use picket_lua::{Flags as Declared, Host, Outcome as Ending, Retention};
 
 use super::host::ScriptHost;
-use crate::command::args::Arg;
-use crate::command::{Args, Command, Error, Flag, Flags, Outcome, Session};
+use crate::dispatch::{Command, Session};
 use crate::engine::Engine;
 
 /// What a command's first argument is.
@@ -79,12 +80,11 @@ impl Engine {
             return command.flags;
         };
         let writes = !declared.contains(Declared::NO_WRITES);
-        command
-            .flags
-            .with(Flag::Write, writes)
-            .with(Flag::DenyOom, writes && !declared.contains(Declared::ALLOW_OOM))
-            .with(Flag::Stale, declared.contains(Declared::ALLOW_STALE))
-            .with(Flag::MayReplicate, false)
+        let mut flags = command.flags - Flags::MAY_REPLICATE;
+        flags.set(Flags::WRITE, writes);
+        flags.set(Flags::DENY_OOM, writes && !declared.contains(Declared::ALLOW_OOM));
+        flags.set(Flags::STALE, declared.contains(Declared::ALLOW_STALE));
+        flags
     }
 
     pub(crate) fn kill_script(&mut self, kind: Kind) -> Outcome {
@@ -129,7 +129,9 @@ impl Session<'_> {
             let (keys, rest) = split_keys(args[2].int()?, &args[3..])?;
             engine.with_scripts(id, |engine, scripts| {
                 let script = match source {
-                    Source::Body => scripts.load(args[1], Retention::WhileThereIsRoom)?,
+                    Source::Body => scripts
+                        .load(args[1], Retention::WhileThereIsRoom)
+                        .map_err(super::script_error)?,
                     _ => scripts.find(args[1]).ok_or(NO_SCRIPT)?,
                 };
                 ScriptHost::new(engine, id, command, args, script.flags)

@@ -11,7 +11,7 @@ mod stats;
 
 use std::fmt::{Display, Write as _};
 
-use crate::command::prelude::*;
+use crate::dispatch::prelude::*;
 use crate::engine::Engine;
 
 /// A section's title, whether a bare `INFO` shows it, and what writes it.

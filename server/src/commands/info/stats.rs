@@ -4,7 +4,7 @@ use picket_daemon::process::CpuTime;
 use picket_daemon::pubsub::Kind;
 
 use super::Report;
-use crate::command;
+use crate::dispatch;
 use crate::engine::Engine;
 
 pub(super) fn stats(engine: &mut Engine, report: &mut Report) {
@@ -74,7 +74,7 @@ pub(super) fn cpu(engine: &mut Engine, report: &mut Report) {
 }
 
 pub(super) fn commands(engine: &mut Engine, report: &mut Report) {
-    for (command, stats) in command::all().iter().zip(&engine.stats.commands) {
+    for (command, stats) in dispatch::all().iter().zip(&engine.stats.commands) {
         let (calls, micros, rejected, failed) =
             (stats.calls, stats.nanos / 1000, stats.rejected, stats.failed);
         if calls + rejected + failed > 0 {
@@ -89,7 +89,7 @@ pub(super) fn commands(engine: &mut Engine, report: &mut Report) {
 
 pub(super) fn latencies(engine: &mut Engine, report: &mut Report) {
     let percentiles = &engine.config.latency_percentiles.0;
-    for (command, stats) in command::all().iter().zip(&engine.stats.commands) {
+    for (command, stats) in dispatch::all().iter().zip(&engine.stats.commands) {
         if let Some(nanos) = stats.durations.as_ref().filter(|_| !percentiles.is_empty()) {
             let figure =
                 |&at: &f64| format!("p{at}={:.3}", nanos.value_at_percentile(at) as f64 / 1e3);

@@ -2,10 +2,10 @@
 
 use std::io::{self, Read};
 
+use picket_commands::args::Arg;
 use picket_resp::{Limits, Request, Requests};
 
 use super::trailer::is_trailer_at;
-use crate::command::args::Arg;
 
 const READ_SIZE: u64 = 256 * 1024;
 /// How far past a fault to look for a sound record at first, and how many likely commands to try.
@@ -231,8 +231,9 @@ fn commands_in(bytes: &[u8]) -> Option<usize> {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use picket_resp::write_command;
+
+    use super::*;
 
     /// A log, and the places after which it is whole.
     fn sample() -> (Vec<u8>, Vec<u64>) {

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
+use picket_commands::args::Arg;
 use picket_replication::Backlog;
 use picket_resp::Reply;
 
@@ -11,7 +12,6 @@ use super::scan::Fault;
 use super::trailer::{Trailer, is_repair_line};
 use super::{Bookmark, Consumer, Layout, LogFile, Problem, REPAIR_AUX, Reader, scan};
 use crate::client::{ClientId, Peer, Socket};
-use crate::command::args::Arg;
 use crate::engine::{Engine, Shared};
 use crate::persistence::snapshot::key_delay;
 use crate::replication::Resumption;

@@ -4,8 +4,10 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 
+use picket_commands::{Args, Error};
+
 use super::{Ending, LogFile, Reader, Role};
-use crate::command::{Args, Error, Names};
+use crate::dispatch::Names;
 
 /// Takes what a file holds.
 pub(crate) trait Consumer {
