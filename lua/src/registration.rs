@@ -122,7 +122,8 @@ impl Request {
         };
         let mut request =
             Self { name: None, callback: None, description: None, flags: Flags::empty() };
-        let holder = stack.push_table(1, 0)?;
+        // Names are matched in any case, so the callback is fetched afterwards by its own spelling.
+        let mut callback_key = None;
         stack.for_each(1, |stack, key, value| {
             let key = stack.bytes(key).ok_or(Fault::new(
                 "named argument key given to redis.register_function is not a string",
@@ -133,7 +134,7 @@ impl Request {
                 b"function_name" => request.name = Some(text("function_name")?),
                 b"description" => request.description = Some(text("description")?),
                 b"callback" if stack.kind(value) == Kind::Function => {
-                    stack.set_element(holder, 1)?
+                    callback_key = Some(key.to_vec());
                 }
                 b"callback" => return Err(wrong("callback", "function")),
                 b"flags" => request.flags = read_flags(stack, value)?,
@@ -141,7 +142,11 @@ impl Request {
             }
             Ok(())
         })?;
-        request.callback = Some(stack.element(holder, 1)?).filter(|&slot| stack.is_true(slot));
+        if let Some(key) = callback_key {
+            stack.push_bytes(key)?;
+            // The collector may have taken the function out of a weak table.
+            request.callback = Some(stack.get(1)?).filter(|&slot| stack.is_true(slot));
+        }
         Ok(request)
     }
 }

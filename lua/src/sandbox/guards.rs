@@ -16,11 +16,12 @@ const MAX_RESULTS: i64 = 8000;
 /// The matcher recurses, with no limit of its own, once for each repetition and bracket.
 const MAX_PATTERN_DEPTH: usize = 500;
 
+/// These never hand over to Lua's function of the same name.
+pub(super) const REPLACED: &[(&str, Native)] = &[("loadstring", load_string), ("pairs", pairs)];
+
 pub(super) const BASE: &[(&str, Native)] = &[
     ("collectgarbage", collect_garbage),
-    ("loadstring", load_string),
     ("next", reads_raw),
-    ("pairs", pairs),
     ("rawget", reads_raw),
     ("rawset", writes_raw),
     ("setmetatable", writes_raw),

@@ -116,6 +116,7 @@ fn guard_stock_functions(stack: &mut Stack, stock: Slot) -> Result {
         }
     }
     stack.set_field(registry, guards::GUARDED_NEXT, |stack| stack.field(stock, "next"))?;
+    libraries::add(stack, stock, guards::REPLACED)?;
     let math = stack.field(stock, "math")?;
     libraries::add(stack, math, random::FUNCTIONS)
 }

@@ -36,12 +36,30 @@ pub(crate) struct Position {
 impl Stack<'_> {
     pub(crate) fn push_native(&mut self, native: Native) -> Result<Slot> {
         self.push_nil()?;
-        self.guard(native)
+        self.push_closure(native)
     }
 
-    /// Replaces the function on top of the stack with one that runs `native` first. The function
-    /// must be one of Lua's own, and have no upvalues.
+    /// Replaces the function on top of the stack with one that runs `native` first.
+    ///
+    /// It panics unless that is a C function with no upvalues. The guarded function runs in the
+    /// guard's frame, where it would take the guard's upvalues for its own.
     pub(crate) fn guard(&mut self, native: Native) -> Result<Slot> {
+        let (function, mut is_plain) = (self.top(), false);
+        let index = self.index(function);
+        // SAFETY: the slot is in use. `push` makes room for one value: the upvalue, or else nil.
+        self.push(|state| unsafe {
+            if ffi::lua_getupvalue(state, index, 1).is_null() {
+                is_plain = ffi::lua_iscfunction(state, index) != 0;
+                ffi::lua_pushnil(state);
+            }
+        })?;
+        self.truncate(function);
+        assert!(is_plain, "only a C function with no upvalues can be guarded");
+        self.push_closure(native)
+    }
+
+    /// Pops the function to guard, or nil, and pushes the closure through which Lua calls `native`.
+    fn push_closure(&mut self, native: Native) -> Result<Slot> {
         // SAFETY: `push` makes room.
         self.push(|state| unsafe { ffi::lua_pushlightuserdata(state, native as *mut c_void) })?;
         self.pop(2);
@@ -107,7 +125,11 @@ unsafe fn run(state: *mut ffi::lua_State, native: Native) -> Exit {
     };
     let shared = stack.shared;
     shared.in_lua.set(false);
-    let result = catch_unwind(AssertUnwindSafe(|| native(&mut stack, context)));
+    let result = catch_unwind(AssertUnwindSafe(|| {
+        let result = native(&mut stack, context);
+        stack.assert_same_thread(state);
+        result
+    }));
     let result = result.unwrap_or_else(|panic| {
         shared.panic.set(Some(panic));
         shared.killed.set(true);
@@ -144,8 +166,8 @@ unsafe fn run(state: *mut ffi::lua_State, native: Native) -> Exit {
 }
 
 unsafe extern "C-unwind" fn enter(state: *mut ffi::lua_State) -> c_int {
-    // SAFETY: `Stack::guard` made this closure, and scripts cannot change upvalues. This frame owns
-    // nothing, so an error may leave it.
+    // SAFETY: `push_closure` made this closure, and scripts cannot change upvalues. A guarded function
+    // reads no upvalue, as `guard` checked. This frame owns nothing, so an error may leave it.
     unsafe {
         let native = ffi::lua_touserdata(state, ffi::lua_upvalueindex(2));
         match run(state, mem::transmute::<*mut c_void, Native>(native)) {

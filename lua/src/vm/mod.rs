@@ -13,6 +13,10 @@
 //!    A [`Native`] returns its error, which is raised once its frames are gone.
 //! 2. **A borrowed string stays on the stack.** It borrows the [`Stack`], or else is an argument,
 //!    which a [`Native`] cannot pop.
+//! 3. **No table changes during an iteration**, so Lua always finds the key to continue from.
+//!
+//! Code that would break a rule panics. What a script may pass to Lua's own library is not checked
+//! here: that is the job of `sandbox`.
 #![allow(unsafe_code)]
 
 mod arguments;

@@ -53,6 +53,8 @@ pub(crate) struct Stack<'a> {
     top: Slot,
     /// Slots up to this one are known to be allocated.
     capacity: Slot,
+    /// Whether [`for_each`](Self::for_each) is in progress, during which no table may change.
+    is_iterating: bool,
 }
 
 impl Stack<'_> {
@@ -66,7 +68,7 @@ impl Stack<'_> {
             (&*shared.cast::<Shared>(), ffi::lua_gettop(state) as Slot)
         };
         let capacity = top + ffi::LUA_MINSTACK as Slot;
-        Self { state, shared, arguments: top, floor: top, top, capacity }
+        Self { state, shared, arguments: top, floor: top, top, capacity, is_iterating: false }
     }
 
     pub(crate) fn top(&self) -> Slot {
@@ -75,8 +77,9 @@ impl Stack<'_> {
 
     /// Drops the values above `top`.
     pub(crate) fn truncate(&mut self, top: Slot) {
-        self.pop(self.top - top);
-        // SAFETY: the stack shrinks.
+        assert!((self.floor..=self.top).contains(&top), "cannot truncate to slot {top}");
+        self.top = top;
+        // SAFETY: the stack shrinks, and loses no value that may be borrowed.
         unsafe { ffi::lua_settop(self.state, top as c_int) }
     }
 
@@ -84,6 +87,14 @@ impl Stack<'_> {
     pub(super) fn pop(&mut self, count: usize) {
         assert!(self.floor + count <= self.top, "popped a value that may be borrowed");
         self.top -= count;
+    }
+
+    /// Accounts for values that the next operation pops as it changes a table, or runs code that may.
+    /// A change could remove the key at which an iteration stands, and Lua would then raise an error.
+    #[inline]
+    fn pop_for_write(&mut self, count: usize) {
+        assert!(!self.is_iterating, "changed a table during an iteration");
+        self.pop(count);
     }
 
     #[inline]
@@ -248,13 +259,14 @@ impl Stack<'_> {
     /// Pops a value, and keeps it.
     pub(crate) fn keep(&mut self) -> Result<Ref> {
         self.make_room()?;
-        self.pop(1);
+        self.pop_for_write(1);
         // SAFETY: the value exists, and there is room for the slot that this borrows.
         Ok(Ref(unsafe { ffi::luaL_ref(self.state, ffi::LUA_REGISTRYINDEX) }))
     }
 
     pub(crate) fn release(&mut self, reference: Ref) {
         if self.make_room().is_ok() {
+            self.pop_for_write(0);
             // SAFETY: this only writes to the registry, by way of the slot that is free.
             unsafe { ffi::luaL_unref(self.state, ffi::LUA_REGISTRYINDEX, reference.0) }
         }
@@ -278,7 +290,7 @@ impl Stack<'_> {
     pub(crate) fn clear_field(&mut self, table: Slot, name: &'static str) {
         let table = self.table_index(table);
         if self.push_name(name).and_then(|_| self.push_nil()).is_ok() {
-            self.pop(2);
+            self.pop_for_write(2);
             // SAFETY: the table, a valid key and the value exist.
             unsafe { ffi::lua_rawset(self.state, table) };
         }
@@ -307,7 +319,7 @@ impl Stack<'_> {
             }
             _ => self.afford(0)?,
         }
-        self.pop(2);
+        self.pop_for_write(2);
         // SAFETY: the table, a valid key and the value exist.
         unsafe { ffi::lua_rawset(self.state, table) };
         Ok(())
@@ -329,33 +341,43 @@ impl Stack<'_> {
     pub(crate) fn set_element(&mut self, table: Slot, position: usize) -> Result {
         let table = self.table_index(table);
         self.afford(0)?;
-        self.pop(1);
+        self.pop_for_write(1);
         // SAFETY: the table and the value exist.
         unsafe { ffi::lua_rawseti_(self.state, table, position as c_int) };
         Ok(())
     }
 
-    /// Visits each key and value of `table`, which `visit` must not change.
+    /// Visits each key and value of `table`. It panics if `visit` pops the key, writes to a table or
+    /// calls a function. Every table is protected, since any slot may hold the same one as `table`.
     pub(crate) fn for_each(
         &mut self,
         table: Slot,
         mut visit: impl FnMut(&mut Self, Slot, Slot) -> Result,
     ) -> Result {
         let table = self.table_index(table);
-        let (key, value, floor) = (self.push_nil()?, self.push_nil()?, self.floor);
+        let (key, value) = (self.push_nil()?, self.push_nil()?);
+        let (state, floor, was_iterating) = (self.state, self.floor, self.is_iterating);
         loop {
             self.truncate(key);
             // SAFETY: the key is nil, or the one that the last step gave, as the floor protected it.
-            // There was room for the value a moment ago.
-            if unsafe { ffi::lua_next(self.state, table) } == 0 {
+            // No table was written since, so Lua finds the key, even if the collector has cleared
+            // its weak entry. There was room for the value a moment ago.
+            if unsafe { ffi::lua_next(state, table) } == 0 {
                 self.pop(1);
                 return Ok(());
             }
-            (self.top, self.floor) = (value, key);
+            (self.top, self.floor, self.is_iterating) = (value, key, true);
             let visited = visit(self, key, value);
-            self.floor = floor;
+            self.assert_same_thread(state);
+            (self.floor, self.is_iterating) = (floor, was_iterating);
             visited?;
         }
+    }
+
+    /// Code that was lent `&mut Stack` could have put another interpreter's stack in its place.
+    #[inline]
+    pub(super) fn assert_same_thread(&self, state: *mut ffi::lua_State) {
+        assert!(self.state == state, "the stack was replaced");
     }
 
     /// Pushes a value's metatable, if it has one.
@@ -417,7 +439,7 @@ impl Stack<'_> {
     pub(crate) fn call(&mut self, function: Slot, handler: Slot, context: &mut Context) -> Ending {
         assert!(handler < function && self.shared.context.get().is_null());
         let (handler, arguments) = (self.index(handler), self.top as c_int - self.index(function));
-        self.pop(self.top - function + 1);
+        self.pop_for_write(self.top - function + 1);
         self.shared.context.set(ptr::from_mut(context).cast());
         self.shared.in_lua.set(true);
         // SAFETY: the slots are in use, the call catches every error, and `context` outlives it.

@@ -1,5 +1,8 @@
 //! An interpreter's lifetime and memory.
 
+// Valgrind checks the C library's heap and cannot see into jemalloc's, so the tests use the former.
+#[cfg(test)]
+use std::alloc::System as Heap;
 use std::alloc::{GlobalAlloc, Layout, handle_alloc_error};
 use std::any::Any;
 use std::cell::Cell;
@@ -7,7 +10,8 @@ use std::ffi::c_void;
 use std::ptr;
 
 use mlua::ffi;
-use tikv_jemallocator::Jemalloc;
+#[cfg(not(test))]
+use tikv_jemallocator::Jemalloc as Heap;
 
 use super::{MAX_MEMORY_LIMIT, Stack};
 
@@ -51,6 +55,9 @@ impl Vm {
                 ffi::lua_pushcfunction(state, open);
                 ffi::lua_call(state, 0, 0);
             }
+            // Only `newproxy` makes userdata, whose finalizer could run, and fail, in any allocation.
+            ffi::lua_pushnil(state);
+            ffi::lua_setglobal(state, c"newproxy".as_ptr());
             super::callback::start_polling(state);
             Self { state, shared }
         }
@@ -134,11 +141,11 @@ unsafe extern "C" fn allocate(
         let moved = match (block.is_null(), new_size) {
             (true, 0) => return ptr::null_mut(),
             (false, 0) => {
-                Jemalloc.dealloc(block.cast(), layout(old_size));
+                Heap.dealloc(block.cast(), layout(old_size));
                 return ptr::null_mut();
             }
-            (true, _) => Jemalloc.alloc(layout(new_size)),
-            (false, _) => Jemalloc.realloc(block.cast(), layout(old_size), new_size),
+            (true, _) => Heap.alloc(layout(new_size)),
+            (false, _) => Heap.realloc(block.cast(), layout(old_size), new_size),
         };
         if moved.is_null() {
             handle_alloc_error(layout(new_size));

@@ -2,6 +2,7 @@
 //! API, so a miscounted slot aborts the test.
 
 use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use mlua::ffi;
 use picket_resp::Reply;
@@ -184,6 +185,92 @@ impl Model {
 fn true_top(stack: &Stack) -> Slot {
     // SAFETY: this only reads the state of a live stack.
     unsafe { ffi::lua_gettop(stack.state) as Slot }
+}
+
+/// The message with which `misuse` panics, on a new interpreter.
+fn panic_of(misuse: impl FnOnce(&mut Stack) -> Result) -> String {
+    let mut vm = Vm::new();
+    let panic = catch_unwind(AssertUnwindSafe(|| misuse(&mut vm.stack()))).unwrap_err();
+    let literal = panic.downcast_ref::<&str>().map(|text| text.to_string());
+    literal.or_else(|| panic.downcast_ref::<String>().cloned()).unwrap()
+}
+
+#[test]
+fn no_table_can_change_during_an_iteration() {
+    let changes: [fn(&mut Stack, Slot, Ref) -> Result; 6] = [
+        |stack, table, _| stack.set_field(table, "new", Stack::push_null),
+        |stack, table, _| stack.set_element(table, 9),
+        |stack, table, _| {
+            stack.clear_field(table, "old");
+            Ok(())
+        },
+        |stack, _, _| stack.keep().map(drop),
+        |stack, _, kept| {
+            stack.release(kept);
+            Ok(())
+        },
+        |stack, _, _| call(stack, "return", &[]).map(drop),
+    ];
+    for change in changes {
+        let message = panic_of(|stack| {
+            let table = stack.push_table(0, 0)?;
+            stack.set_field(table, "old", Stack::push_null)?;
+            let kept = stack.push_null().and_then(|_| stack.keep())?;
+            stack.for_each(table, |stack, _, _| {
+                // The end of an inner iteration does not lift the outer one's protection.
+                stack.for_each(table, |_, _, _| Ok(()))?;
+                let alias = stack.push_copy(table)?;
+                change(stack, alias, kept)
+            })
+        });
+        assert_eq!(message, "changed a table during an iteration");
+    }
+}
+
+#[test]
+fn a_stack_cannot_be_swapped_during_an_iteration() {
+    let (mut one, mut other) = (Vm::new(), Vm::new());
+    let (mut stack, mut other) = (one.stack(), other.stack());
+    let globals = stack.push_globals().unwrap();
+    let iteration = catch_unwind(AssertUnwindSafe(|| {
+        stack.for_each(globals, |stack, _, _| {
+            std::mem::swap(stack, &mut other);
+            Ok(())
+        })
+    }));
+    assert_eq!(iteration.unwrap_err().downcast_ref(), Some(&"the stack was replaced"));
+}
+
+#[test]
+fn only_a_c_function_with_no_upvalues_can_be_guarded() {
+    const PASS: Native = |_, _| Ok(Return::Guarded);
+    let refused: [fn(&mut Stack) -> Result<Slot>; 4] = [
+        |stack| stack.push_globals().and_then(|globals| stack.field(globals, "pairs")),
+        |stack| stack.push_native(PASS),
+        |stack| stack.compile(b"return", c"=test"),
+        |stack| stack.push_number(1.0),
+    ];
+    for push in refused {
+        let message = panic_of(|stack| push(stack).and_then(|_| stack.guard(PASS)).map(drop));
+        assert_eq!(message, "only a C function with no upvalues can be guarded");
+    }
+}
+
+#[test]
+fn truncating_cannot_grow_the_stack() {
+    let message = panic_of(|stack| {
+        stack.truncate(1);
+        Ok(())
+    });
+    assert_eq!(message, "cannot truncate to slot 1");
+}
+
+#[test]
+fn no_code_can_make_a_finalizer() {
+    let mut vm = Vm::new();
+    let stack = &mut vm.stack();
+    let (ending, result) = call(stack, "return newproxy", &[]).unwrap();
+    assert_eq!((ending, stack.kind(result)), (Ending::Returned, Kind::Nil));
 }
 
 proptest! {
