@@ -24,3 +24,23 @@ pub fn run_daemon(args: Vec<std::ffi::OsString>) -> ExitCode {
         picket_server::main(args)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use picket_drill::launch::Workdir;
+
+    use super::*;
+
+    /// This compiles only because the library sets no allocator of its own.
+    #[global_allocator]
+    static ALLOCATOR: std::alloc::System = std::alloc::System;
+
+    #[test]
+    fn a_server_does_not_start_under_another_allocator() {
+        let dir = Workdir::new().unwrap();
+        let log = dir.path().join("log");
+        let args = vec!["--port".into(), "0".into(), "--logfile".into(), log.clone().into()];
+        assert_eq!(run_daemon(args), ExitCode::FAILURE);
+        assert!(!log.exists(), "the server got as far as opening its log");
+    }
+}

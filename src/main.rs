@@ -2,6 +2,8 @@
 
 mod cli;
 
+picket_server::install_allocator!();
+
 fn main() -> std::process::ExitCode {
     cli::main()
 }

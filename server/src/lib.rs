@@ -27,6 +27,7 @@ mod startup;
 #[cfg(test)]
 mod testing;
 
+pub use memory::Allocator;
 pub use persistence::check::{Fault, Finding, Settings, check};
 pub use persistence::repair::repair;
 pub use startup::main;

@@ -46,6 +46,9 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
 }
 
 fn start(args: Vec<OsString>) -> Result<(), Failure> {
+    if !crate::memory::is_counted() {
+        return Err("this program lacks Picket's allocator, so it cannot enforce maxmemory".into());
+    }
     let (mut config, source) = Config::load(Invocation::read(args)?)?;
     let names = Names::renamed(&source.renames)?;
     let started_in = std::env::current_dir();

@@ -2,6 +2,8 @@
 //!
 //! `maxmemory` needs an exact figure before every write, and jemalloc's own statistics are too slow
 //! to read that often, so every allocation is counted on its way through.
+//!
+//! Only a program may choose the global allocator, so each one calls [`install_allocator!`](crate::install_allocator).
 #![allow(unsafe_code)]
 
 mod system;
@@ -13,14 +15,26 @@ use tikv_jemallocator::Jemalloc;
 
 pub(crate) use self::system::{headroom, refuse_huge_pages, resident, system_total};
 
-#[global_allocator]
-static ALLOCATOR: Counting = Counting(AtomicUsize::new(0));
+/// Makes [`Allocator`] the program's global allocator. The server does not start without it.
+#[macro_export]
+macro_rules! install_allocator {
+    () => {
+        #[global_allocator]
+        static ALLOCATOR: $crate::Allocator = $crate::Allocator::GLOBAL;
 
-/// jemalloc's options. It asks for huge pages, which the kernel withholds under `disable-thp yes`.
-/// One arena keeps few pages half used. Free ones go back to the system within a second.
-// SAFETY: jemalloc reads this symbol as a pointer to a C string, and nothing else defines it strongly.
-#[unsafe(export_name = "_rjem_malloc_conf")]
-static OPTIONS: &[u8; 41] = b"thp:always,narenas:1,dirty_decay_ms:1000\0";
+        /// jemalloc asks for huge pages, which the kernel withholds under `disable-thp yes`.
+        /// One arena keeps few pages half used. Free ones go back to the system within a second.
+        #[allow(unsafe_code)]
+        // SAFETY: jemalloc reads this symbol as a pointer to a C string. Its own definition is weak.
+        #[unsafe(export_name = "_rjem_malloc_conf")]
+        static JEMALLOC_OPTIONS: &[u8; 41] = b"thp:always,narenas:1,dirty_decay_ms:1000\0";
+    };
+}
+
+#[cfg(test)]
+install_allocator!();
+
+static USED: AtomicUsize = AtomicUsize::new(0);
 
 /// The step between jemalloc's smallest sizes, which is chosen when it is built.
 const QUANTUM: usize = match option_env!("JEMALLOC_SYS_WITH_LG_QUANTUM") {
@@ -28,7 +42,8 @@ const QUANTUM: usize = match option_env!("JEMALLOC_SYS_WITH_LG_QUANTUM") {
     None => 16,
 };
 
-struct Counting(AtomicUsize);
+/// jemalloc, with a count of the bytes in use.
+pub struct Allocator(&'static AtomicUsize);
 
 /// What jemalloc sets aside for a request: steps of the quantum, then four sizes to a doubling, then pages.
 #[inline]
@@ -40,7 +55,10 @@ pub(crate) fn granted(size: usize) -> usize {
     (size + step - 1) & !(step - 1)
 }
 
-impl Counting {
+impl Allocator {
+    /// The allocator whose count the server reads.
+    pub const GLOBAL: Self = Self(&USED);
+
     #[inline]
     fn count(&self, block: *mut u8, gained: usize, lost: usize) -> *mut u8 {
         if !block.is_null() {
@@ -51,7 +69,7 @@ impl Counting {
 }
 
 // SAFETY: every call goes to jemalloc unchanged, and counting neither allocates nor unwinds.
-unsafe impl GlobalAlloc for Counting {
+unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller's obligations are jemalloc's.
@@ -82,7 +100,13 @@ unsafe impl GlobalAlloc for Counting {
 /// The bytes that the whole process has allocated and not freed.
 #[inline]
 pub(crate) fn used() -> usize {
-    ALLOCATOR.0.load(Ordering::Relaxed)
+    USED.load(Ordering::Relaxed)
+}
+
+/// Whether allocations are being counted. If not, [`used`] is always 0, and no `maxmemory` would apply.
+pub(crate) fn is_counted() -> bool {
+    let _probe = std::hint::black_box(Box::new(0_u8));
+    used() > 0
 }
 
 /// jemalloc's view: bytes allocated, in active pages, and in resident pages.
@@ -93,11 +117,17 @@ pub(crate) fn allocator_statistics() -> [usize; 3] {
         .map(|s| s.unwrap_or(0))
 }
 
+#[test]
+fn jemalloc_has_the_options_that_the_program_gives() {
+    assert_eq!(tikv_jemalloc_ctl::opt::narenas::read().unwrap(), 1);
+}
+
 #[cfg(test)]
 proptest::proptest! {
     #[test]
     fn the_count_is_what_jemalloc_grants(shift in 0..14_u32, first in 1..1_usize << 14, second in 1..5000_usize) {
-        let (counting, size) = (Counting(AtomicUsize::new(0)), usize::max(first >> shift, 1));
+        static COUNT: AtomicUsize = AtomicUsize::new(0);
+        let (counting, size) = (Allocator(&COUNT), usize::max(first >> shift, 1));
         let layout = |size| Layout::from_size_align(size, 1).unwrap();
         // SAFETY: no size is zero, and the block is passed on with the layout that it has.
         unsafe {
