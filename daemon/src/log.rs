@@ -10,8 +10,9 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU8, Ordering};
 
 use tracing::field::Field;
-use tracing::subscriber::Interest;
-use tracing::{Event, Metadata, Subscriber, span};
+use tracing::{Event, Metadata, Subscriber};
+use tracing_subscriber::filter::dynamic_filter_fn;
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 /// The values of `loglevel`, from the most talkative.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -127,7 +128,10 @@ pub fn init(file: Option<&Path>, format: Format, level: Level, role: Role) -> io
     _ = FORMAT.set(format);
     set_level(level);
     set_role(role);
-    tracing::subscriber::set_global_default(Logger).map_err(io::Error::other)
+    // The level changes at run time, so the filter must be asked about each event and never cached.
+    let filter = dynamic_filter_fn(|metadata, _| is_wanted(metadata));
+    let subscriber = tracing_subscriber::registry().with(Lines).with(filter);
+    tracing::subscriber::set_global_default(subscriber).map_err(io::Error::other)
 }
 
 /// Changes the least level that is written.
@@ -144,19 +148,16 @@ fn open(file: &Path) -> io::Result<File> {
     File::options().create(true).append(true).open(file)
 }
 
-struct Logger;
+fn is_wanted(metadata: &Metadata<'_>) -> bool {
+    metadata.is_event() && Level::of(metadata) as u8 >= LEVEL.load(Ordering::Relaxed)
+}
 
-impl Subscriber for Logger {
-    // The level changes at run time, so no call site may be cached as off.
-    fn register_callsite(&self, _: &'static Metadata<'static>) -> Interest {
-        Interest::sometimes()
-    }
+/// Writes each event to the log and to syslog. `tracing-subscriber`'s `fmt` layer has none of our
+/// formats, and gives its writer only the whole line, where syslog takes the bare message.
+struct Lines;
 
-    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.is_event() && Level::of(metadata) as u8 >= LEVEL.load(Ordering::Relaxed)
-    }
-
-    fn event(&self, event: &Event<'_>) {
+impl<S: Subscriber> Layer<S> for Lines {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut message = String::new();
         event.record(&mut |field: &Field, value: &dyn fmt::Debug| {
             _ = match field.name() {
@@ -175,15 +176,6 @@ impl Subscriber for Logger {
             None => io::stdout().write_all(line.as_bytes()),
         };
     }
-
-    // Spans are never enabled.
-    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
-        span::Id::from_u64(1)
-    }
-    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
-    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
-    fn enter(&self, _: &span::Id) {}
-    fn exit(&self, _: &span::Id) {}
 }
 
 /// Escapes control characters, so that a client's text cannot forge a line or drive a terminal.
@@ -205,6 +197,22 @@ impl fmt::Write for OneLine<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// The only test that calls `init`, which works once in a process.
+    #[test]
+    fn a_change_of_level_reaches_a_call_that_was_filtered_before() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        init(Some(file.path()), Format::Legacy, Level::Notice, Role::Sentinel).unwrap();
+        for level in [Level::Notice, Level::Verbose, Level::Nothing] {
+            set_level(level);
+            tracing::debug!(port = 1, "probe at {}", level.name());
+        }
+        let log = std::fs::read_to_string(file.path()).unwrap();
+        let probes: Vec<_> = log.lines().filter(|line| line.contains("probe at")).collect();
+        let [line] = probes[..] else { panic!("{log}") };
+        assert!(line.starts_with(&format!("{}:X ", std::process::id())), "{line}");
+        assert!(line.ends_with(" - probe at verbose port=1"), "{line}");
+    }
 
     #[test]
     fn a_message_stays_on_one_line() {
