@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use picket_daemon::net::{self, Stream};
 use picket_daemon::tls::Connector;
-use picket_drill::client::Request;
-use picket_drill::{Info, Reply};
+use picket_resp::client::{Reply, Request};
+use picket_resp::info::Info;
 use picket_resp::link::Replies;
 use picket_resp::write_command;
 use picket_sentinel_core::{Credentials, Endpoint};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::Args;
-use picket_drill::Reply;
+use picket_resp::client::Reply;
 use picket_sentinel_core::{Endpoint, Objection};
 use serde::Serialize;
 use serde_json::json;

@@ -1,10 +1,13 @@
 //! The Redis wire protocol.
 //!
 //! Where we are the server, [`Requests`] lends arguments out of the read buffer and [`Reply`]
-//! writes straight into the send buffer. Where we are the client, [`link`] gives typed frames.
+//! writes straight into the send buffer. Where we are the client, [`link`] gives typed frames,
+//! [`client`] gives values that are easier to handle, and [`info`] reads the text of `INFO`.
 //!
 //! Internal to Picket: this API may change in any release.
 
+pub mod client;
+pub mod info;
 pub mod link;
 pub mod number;
 mod reply;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use picket_drill::Reply;
+use picket_resp::client::Reply;
 
 use crate::link::{Fault, Link, text};
 

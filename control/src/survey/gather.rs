@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use picket_drill::{Info, Reply};
+use picket_resp::client::Reply;
+use picket_resp::info::Info;
 use picket_sentinel_core::{Endpoint, MAX_PEERS, MAX_REPLICAS};
 use tokio::time::{Instant, sleep};
 

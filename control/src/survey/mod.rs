@@ -7,7 +7,7 @@ mod split;
 
 use std::collections::BTreeMap;
 
-use picket_drill::Info;
+use picket_resp::info::Info;
 use picket_sentinel_core::Endpoint;
 
 pub(crate) use self::durability::Durability;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use picket_drill::Reply;
+use picket_resp::client::Reply;
 use picket_sentinel_core::{Endpoint, Host};
 
 use crate::link::text;

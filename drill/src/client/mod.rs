@@ -1,8 +1,6 @@
 //! A small blocking client.
 
 mod events;
-mod info;
-mod reply;
 
 use std::io::{self, Read, Write};
 use std::mem;
@@ -14,56 +12,14 @@ use picket_resp::write_command;
 use socket2::{Domain, Socket, Type};
 
 pub use events::{Event, Events};
-pub use info::Info;
-pub use reply::Reply;
+pub use picket_resp::client::{Reply, Request};
+pub use picket_resp::info::Info;
 
 use crate::error::Context;
 use crate::wait::PATIENCE;
 use crate::{Error, Result};
 
 const MAX_REPLY_BYTES: usize = 1 << 30;
-
-/// A command: a line to be split at spaces, or a list of arguments to be sent as they are.
-pub trait Request {
-    /// The command's name, then its arguments.
-    fn words(&self) -> Vec<&[u8]>;
-}
-
-impl Request for str {
-    fn words(&self) -> Vec<&[u8]> {
-        self.split_ascii_whitespace().map(str::as_bytes).collect()
-    }
-}
-
-impl Request for String {
-    fn words(&self) -> Vec<&[u8]> {
-        self.as_str().words()
-    }
-}
-
-impl<T: AsRef<[u8]>> Request for [T] {
-    fn words(&self) -> Vec<&[u8]> {
-        self.iter().map(AsRef::as_ref).collect()
-    }
-}
-
-impl<T: AsRef<[u8]>, const N: usize> Request for [T; N] {
-    fn words(&self) -> Vec<&[u8]> {
-        self.as_slice().words()
-    }
-}
-
-impl<T: AsRef<[u8]>> Request for Vec<T> {
-    fn words(&self) -> Vec<&[u8]> {
-        self.as_slice().words()
-    }
-}
-
-impl<T: Request + ?Sized> Request for &T {
-    fn words(&self) -> Vec<&[u8]> {
-        (**self).words()
-    }
-}
 
 /// One connection to a server or a sentinel.
 #[derive(Debug)]

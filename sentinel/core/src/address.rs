@@ -4,6 +4,8 @@ use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use picket_resp::info;
+
 /// An IP address, or a name that keeps the spelling it was announced with.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Host {
@@ -59,8 +61,7 @@ impl Endpoint {
     /// that its name must have.
     pub(crate) fn listed(prefix: &str, name: &str, value: &str) -> Option<Self> {
         name.strip_prefix(prefix)?.parse::<u32>().ok()?;
-        let part = |name| value.split(',').find_map(|part| part.strip_prefix(name));
-        Self::parse(part("ip=")?, part("port=")?)
+        Self::parse(info::part(value, "ip")?, info::part(value, "port")?)
     }
 
     /// `host port`, as events spell an address.

@@ -123,8 +123,10 @@ pub struct ScriptId(pub(crate) u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Ticket(pub u64);
 
+/// Names a group within this process. It is never stored or sent, unlike the servers' `GroupId`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct GroupId(pub(crate) u64);
+pub(crate) struct GroupKey(pub(crate) u64);
 
+/// Names a watched server within this process. It is never stored or sent, unlike its `NodeId`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct NodeId(pub(crate) u64);
+pub(crate) struct NodeKey(pub(crate) u64);

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 
 use crate::context::Context;
-use crate::ids::GroupId;
+use crate::ids::GroupKey;
 use crate::{
     Command, ConnectionId, Credentials, Effect, Endpoint, Millis, Renames, SentinelId, Time,
 };
@@ -12,7 +12,7 @@ use crate::{
 /// Whom a connection's inputs are for.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Owner {
-    Group(GroupId),
+    Group(GroupKey),
     Peer(SentinelId),
 }
 
@@ -31,10 +31,10 @@ pub(crate) enum Expect {
     /// The reply to `SLAVEOF`.
     Assigned,
     /// A peer's record of the group's master.
-    Description(GroupId),
+    Description(GroupKey),
     Fenced(picket_replication::quorum::Epoch),
     Opinion {
-        group: GroupId,
+        group: GroupKey,
         round: u64,
     },
 }

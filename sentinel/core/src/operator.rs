@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use crate::ids::GroupId;
+use crate::ids::GroupKey;
 use crate::{
     Endpoint, Epoch, EventKind, GroupSettings, GroupState, GroupView, Millis, PendingScript,
     Refusal, Sentinel, SentinelId, Settings, Time, Tuning,
@@ -140,7 +140,7 @@ impl Sentinel {
 
     /// Makes the groups whose names match forget their replicas and peers. Returns how many did.
     pub fn reset(&mut self, matches: impl Fn(&str) -> bool) -> usize {
-        let ids: Vec<GroupId> =
+        let ids: Vec<GroupKey> =
             self.by_name.iter().filter(|(name, _)| matches(name)).map(|(_, &id)| id).collect();
         for &id in &ids {
             self.update(id, |group, cx, peers| group.reset(cx, peers));
@@ -162,7 +162,7 @@ impl Sentinel {
         }
     }
 
-    fn find(&self, name: &str) -> Result<GroupId, Refusal> {
+    fn find(&self, name: &str) -> Result<GroupKey, Refusal> {
         self.by_name.get(name).copied().ok_or(Refusal::NoSuchGroup)
     }
 }

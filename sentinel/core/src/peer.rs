@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use crate::context::Context;
-use crate::ids::GroupId;
+use crate::ids::GroupKey;
 use crate::link::{Dial, Expect, Link};
 use crate::mode::{MODE_FIELD, Mode, Voters};
 use crate::pulse::Pulse;
@@ -68,7 +68,7 @@ impl Peer {
         cx: &mut Context,
         id: SentinelId,
         reply: &Reply,
-    ) -> Option<(GroupId, Response)> {
+    ) -> Option<(GroupKey, Response)> {
         let (expected, asked_at) = self.link.handle_reply(cx.now)?;
         match (expected, reply) {
             (Expect::Pong, _) => {

@@ -1,6 +1,7 @@
 //! What a server says of itself in `INFO`.
 
 use picket_replication::quorum::{Answer, CharterId};
+use picket_resp::info;
 
 use crate::mode::Voters;
 use crate::standing::{Layout, Protest, Standby, Standing};
@@ -55,14 +56,14 @@ pub(crate) const DEFAULT_PRIORITY: u64 = 100;
 
 impl Report {
     /// Returns `None` unless the text names a role. Other missing fields get their defaults.
-    pub(crate) fn parse(info: &str) -> Option<Self> {
+    pub(crate) fn parse(text: &str) -> Option<Self> {
         let (mut role, mut run_id, mut loading, mut is_syncing) = (None, None, false, false);
         let (mut history, mut parent, mut parent_end) = (None, None, None::<u64>);
         let (mut master_offset, mut replica_offset) = (None, None);
         let (mut host, mut port, mut link_up, mut down_seconds) = ("", "", false, None);
         let (mut priority, mut announced, mut replicas) = (DEFAULT_PRIORITY, true, Vec::new());
         let (mut has_keys, mut keeps_log, mut is_picket) = (false, false, false);
-        for (field, value) in info.lines().filter_map(|line| line.split_once(':')) {
+        for (field, value) in info::fields(text) {
             match field {
                 "role" => role = Some(value),
                 "run_id" => run_id = RunId::parse(value),
@@ -105,7 +106,7 @@ impl Report {
         };
         let fork = parent.zip(parent_end.map(|first_own| first_own.saturating_sub(1)));
         let offset = replica_offset.or(master_offset).unwrap_or(0);
-        let standing = is_picket.then(|| Standing::parse(info, offset)).flatten();
+        let standing = is_picket.then(|| Standing::parse(text, offset)).flatten();
         Some(Self {
             run_id,
             loading,

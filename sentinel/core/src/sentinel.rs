@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::context::Context;
 use crate::group::Group;
-use crate::ids::GroupId;
+use crate::ids::GroupKey;
 use crate::link::Owner;
 use crate::peer::Peers;
 use crate::store::Held;
@@ -32,9 +32,9 @@ const HELLOS_BEFORE_MOVE: u64 = 3;
 pub struct Sentinel {
     pub(crate) cx: Context,
     pub(crate) peers: Peers,
-    pub(crate) groups: BTreeMap<GroupId, Group>,
-    pub(crate) by_name: BTreeMap<Arc<str>, GroupId>,
-    pub(crate) timers: BTreeSet<(Time, GroupId)>,
+    pub(crate) groups: BTreeMap<GroupKey, Group>,
+    pub(crate) by_name: BTreeMap<Arc<str>, GroupKey>,
+    pub(crate) timers: BTreeSet<(Time, GroupKey)>,
     unresolved_hellos: Vec<Hello>,
     /// The driver's last reading. Our own time, in `cx`, never goes back even if this does.
     clock: Time,
@@ -187,7 +187,7 @@ impl Sentinel {
     /// Applies a change to a group, then lets the group act on it.
     pub(crate) fn update(
         &mut self,
-        id: GroupId,
+        id: GroupKey,
         change: impl FnOnce(&mut Group, &mut Context, &mut Peers),
     ) {
         let Some(group) = self.groups.get_mut(&id) else { return };
@@ -201,7 +201,7 @@ impl Sentinel {
     }
 
     pub(crate) fn advance_all(&mut self, wanted: impl Fn(&Group) -> bool) {
-        let ids: Vec<GroupId> =
+        let ids: Vec<GroupKey> =
             self.groups.values().filter(|group| wanted(group)).map(|group| group.id).collect();
         for id in ids {
             self.update(id, |_, _, _| {});
@@ -216,7 +216,7 @@ impl Sentinel {
         self.cx.store.touch();
     }
 
-    fn handle_server_input(&mut self, group: GroupId, id: ConnectionId, input: Input) {
+    fn handle_server_input(&mut self, group: GroupKey, id: ConnectionId, input: Input) {
         let mut hello = None;
         self.update(group, |group, cx, _| match input {
             Input::Connected(_, local) => group.handle_connected(cx, id, local),
@@ -274,7 +274,7 @@ impl Sentinel {
     }
 
     /// Keeps each peer at the address that it announces, and each address to one peer.
-    fn locate_peer(&mut self, group: GroupId, hello: &Hello) {
+    fn locate_peer(&mut self, group: GroupKey, hello: &Hello) {
         let cx = &mut self.cx;
         if let Some(peer) = self.peers.by_id.get_mut(&hello.id) {
             let same = cx.names.same(&peer.endpoint, &hello.sender);

@@ -2,6 +2,7 @@
 
 use picket_replication::Offset;
 use picket_replication::quorum::{self, Answer, CharterId, GroupId, Rank};
+use picket_resp::info;
 
 use crate::{Endpoint, Epoch, MAX_REPLICAS};
 
@@ -55,11 +56,10 @@ pub(crate) struct Votes {
 
 impl Standing {
     /// Returns `None` for a stock server.
-    pub(crate) fn parse(info: &str, offset: u64) -> Option<Self> {
-        let (_, section) = info.split_once("# Durability")?;
-        let field = |name: &str| {
-            section.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
-        };
+    pub(crate) fn parse(text: &str, offset: u64) -> Option<Self> {
+        let (_, section) = text.split_once("# Durability")?;
+        let fields: Vec<_> = info::fields(section).collect();
+        let field = |name: &str| fields.iter().find(|field| field.0 == name).map(|field| field.1);
         let node = field("picket_node")?.parse().ok()?;
         let votes = || {
             let voters = || {
@@ -82,8 +82,8 @@ impl Standing {
             Some(Votes { promise: Epoch::parse(field("quorum_promise")?)?, forecast })
         };
         let addresses = |prefix| {
-            let fields = section.lines().filter_map(|line| line.split_once(':'));
-            let listed = fields.filter_map(|(name, value)| Endpoint::listed(prefix, name, value));
+            let listed =
+                fields.iter().filter_map(|(name, value)| Endpoint::listed(prefix, name, value));
             listed.take(MAX_REPLICAS).collect()
         };
         let layout_epoch = field("picket_layout_epoch").and_then(Epoch::parse);

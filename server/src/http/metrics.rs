@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use picket_daemon::PICKET_VERSION;
 use picket_daemon::http::Metrics;
+use picket_resp::info;
 
 use crate::engine::Engine;
 
@@ -59,9 +60,8 @@ const PARTS: &[(&str, &str, &str, f64, &str, &str)] = &[
 ];
 
 pub(super) fn collect(engine: &mut Engine, is_serving_master: bool) -> Metrics {
-    let info = crate::commands::full_info(engine);
-    let fields = || info.lines().filter_map(|line| line.split_once(':'));
-    let by_name: HashMap<&str, &str> = fields().collect();
+    let text = crate::commands::full_info(engine);
+    let by_name: HashMap<&str, &str> = info::fields(&text).collect();
     let mut metrics = Metrics::default();
     let durability = if engine.config.is_quorum { "quorum" } else { "async" };
     metrics
@@ -78,9 +78,8 @@ pub(super) fn collect(engine: &mut Engine, is_serving_master: bool) -> Metrics {
     }
     for (prefix, label, part, divisor, name, help) in PARTS {
         metrics.family(name, help);
-        for (field, parts) in fields() {
-            let value =
-                parts.split(',').find_map(|pair| pair.strip_prefix(part)?.strip_prefix('='));
+        for (field, parts) in info::fields(&text) {
+            let value = info::part(parts, part);
             if let Some((which, value)) = field.strip_prefix(prefix).zip(value.and_then(number)) {
                 metrics.sample(&[(label, which)], value / divisor);
             }

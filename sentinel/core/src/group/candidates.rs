@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use super::{Group, Restart};
 use crate::context::{Bug, Context};
-use crate::ids::NodeId;
+use crate::ids::NodeKey;
 use crate::node::Node;
 use crate::report::{LinkStatus, Report};
 use crate::{DownCause, Endpoint, Mode, Objection, Reason, RunId};
@@ -16,7 +16,7 @@ const STALE_AFTER_DOWN_AFTERS: u64 = 10;
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Terms {
     /// The only replica to consider.
-    pub(super) target: Option<NodeId>,
+    pub(super) target: Option<NodeKey>,
     /// The master is alive, so the candidate must be able to catch up with it.
     pub(super) handover: bool,
     /// The operator said `FORCE`. With a target, that accepts whatever data the target has.
@@ -50,7 +50,7 @@ impl Group {
         &self,
         cx: &Context,
         terms: Terms,
-    ) -> Result<(NodeId, Reason), Vec<(Endpoint, Objection)>> {
+    ) -> Result<(NodeKey, Reason), Vec<(Endpoint, Objection)>> {
         let mut objections = Vec::new();
         let mut best: Option<(Rank, &Node, Class)> = None;
         for node in
@@ -185,7 +185,7 @@ impl Group {
     }
 
     /// A replica that someone has made a master, continuing our master's history.
-    pub(super) fn promoted_replica(&self) -> Option<NodeId> {
+    pub(super) fn promoted_replica(&self) -> Option<NodeKey> {
         let is_promoted = |report: &Report| {
             report.is_master() && report.position_in(self.lineage.history).is_some()
         };

@@ -5,7 +5,7 @@ use picket_replication::quorum::CharterId;
 use super::{Group, Restart};
 use crate::Reason;
 use crate::context::Context;
-use crate::ids::NodeId;
+use crate::ids::NodeKey;
 use crate::mode::{Mode, Voters};
 use crate::node::Node;
 use crate::report::Report;
@@ -32,7 +32,7 @@ impl Group {
     }
 
     /// Takes in what the latest report of server `id` says about the group's durability.
-    pub(super) fn note_durability(&mut self, cx: &mut Context, id: NodeId) {
+    pub(super) fn note_durability(&mut self, cx: &mut Context, id: NodeKey) {
         let Some(report) = self.node(id).and_then(Node::fresh_report) else {
             return;
         };

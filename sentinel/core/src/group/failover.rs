@@ -17,7 +17,7 @@ use super::handover::{APPROACH_WITHIN, Approach};
 use super::repointing::Repointing;
 use super::switch::Part;
 use crate::context::Context;
-use crate::ids::NodeId;
+use crate::ids::NodeKey;
 use crate::node::Node;
 use crate::peer::Peers;
 use crate::report::Report;
@@ -65,7 +65,7 @@ pub(super) enum Mandate {
     /// An operator asked. As in Redis that works without a majority, but the peers in reach are asked.
     Operator(Terms),
     /// The leader of a handover was lost after promoting `target`.
-    Finish { leader: SentinelId, target: NodeId },
+    Finish { leader: SentinelId, target: NodeKey },
 }
 
 pub(super) enum Stage {
@@ -78,12 +78,12 @@ pub(super) enum Stage {
     Approaching(Approach),
     /// Writes are paused, and the target is taking in the last of them.
     Draining {
-        target: NodeId,
+        target: NodeKey,
     },
     /// Waiting for the servers to promise our epoch, and say what they hold.
     Fencing(Terms),
     Promoting {
-        target: NodeId,
+        target: NodeKey,
     },
     /// The group has switched, and the other servers are being brought along.
     Repointing(Repointing),
@@ -344,7 +344,7 @@ impl Group {
         Step::Abort(EventKind::AbortNoCandidate, reason)
     }
 
-    pub(super) fn promote(&mut self, cx: &mut Context, target: NodeId) -> Step {
+    pub(super) fn promote(&mut self, cx: &mut Context, target: NodeKey) -> Step {
         self.emit_on(cx, EventKind::Promoting, target);
         let group = self.identity;
         if let Some(node) = self.node_mut(target) {
@@ -364,7 +364,7 @@ impl Group {
         &mut self,
         cx: &mut Context,
         failover: &mut Failover,
-        target: NodeId,
+        target: NodeKey,
     ) -> Step {
         let in_time = !cx.reached(failover.promotion_deadline(self.settings.failover_timeout));
         let Some(node) = self.node_mut(target) else {

@@ -9,7 +9,7 @@ use super::candidates::Terms;
 use super::failover::{Failover, Stage, Step};
 use super::succession::Succession;
 use crate::context::Context;
-use crate::ids::NodeId;
+use crate::ids::NodeKey;
 use crate::node::{Fence, Node};
 use crate::report::Report;
 use crate::{Endpoint, Epoch, EventKind, Millis, Mode, Reason, Voters};
@@ -77,7 +77,7 @@ impl Group {
     }
 
     /// Copying voids the target's answer, so this epoch ends here and the next one promotes it.
-    fn start_catch_up(&mut self, cx: &mut Context, target: NodeId, source: NodeId) -> Reason {
+    fn start_catch_up(&mut self, cx: &mut Context, target: NodeKey, source: NodeKey) -> Reason {
         let source = self.node(source).map(|node| cx.shown(&node.endpoint));
         let Some((target, source)) = self.node_mut(target).zip(source) else {
             return Reason::NoCandidate;
@@ -87,21 +87,21 @@ impl Group {
     }
 
     /// The operator's choice, if that is a server which knows of no voters and so takes no epoch.
-    fn forced_outsider(&self, terms: Terms) -> Option<NodeId> {
+    fn forced_outsider(&self, terms: Terms) -> Option<NodeKey> {
         let node = self.node(terms.target.filter(|_| terms.force)?)?;
         node.fresh_report().is_some_and(|report| !report.has_voters()).then_some(node.id)
     }
 
     /// Ends quorum durability on an operator's word. The voters in reach are fenced, and keep their
     /// data until an operator sends them `REPLICAOF`.
-    fn promote_outsider(&mut self, cx: &mut Context, target: NodeId) -> Step {
+    fn promote_outsider(&mut self, cx: &mut Context, target: NodeKey) -> Step {
         self.emit_on(cx, EventKind::Selected, target);
         self.warn_of_loss(cx, target, Reason::Unproven);
         self.set_mode(cx, Mode::Async { ended: self.mode.voters().map(Voters::charter) });
         self.promote(cx, target)
     }
 
-    fn warn_of_loss(&mut self, cx: &mut Context, target: NodeId, reason: fn(Endpoint) -> Reason) {
+    fn warn_of_loss(&mut self, cx: &mut Context, target: NodeKey, reason: fn(Endpoint) -> Reason) {
         self.emit_on(cx, EventKind::WritesAtRisk, target);
         if let Some(endpoint) = self.node(target).map(|node| cx.shown(&node.endpoint)) {
             self.explain(cx, reason(endpoint));
@@ -111,7 +111,7 @@ impl Group {
     fn promote_voter(
         &mut self,
         cx: &mut Context,
-        (target, verdict): (NodeId, Verdict),
+        (target, verdict): (NodeKey, Verdict),
         answers: Vec<Answer>,
         terms: Terms,
     ) -> Step {

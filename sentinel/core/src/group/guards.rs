@@ -4,7 +4,7 @@ use super::Group;
 use super::candidates::Terms;
 use super::failover::are_reports_overdue;
 use crate::context::Context;
-use crate::ids::NodeId;
+use crate::ids::NodeKey;
 use crate::node::Node;
 use crate::report::Report;
 use crate::standing::{Protest, Standby};
@@ -29,7 +29,7 @@ pub(super) enum Restart {
 
 impl Group {
     /// Says whether the report of node `id` may be believed. One from another group's server is thrown away.
-    pub(super) fn vet_report(&mut self, cx: &mut Context, id: NodeId) -> bool {
+    pub(super) fn vet_report(&mut self, cx: &mut Context, id: NodeKey) -> bool {
         let (ours, is_master) = (self.identity, id == self.master.id);
         let Some(node) = self.nodes_mut().find(|node| node.id == id) else { return false };
         let standing = node.report.as_ref().and_then(|report| report.standing.as_ref());

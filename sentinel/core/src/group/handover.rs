@@ -7,7 +7,7 @@ use super::Group;
 use super::candidates::Terms;
 use super::failover::{Failover, Mandate, Stage, Step};
 use crate::context::{Bug, Context};
-use crate::ids::NodeId;
+use crate::ids::NodeKey;
 use crate::node::{Node, Pause};
 use crate::{EventKind, Millis, Reason, Time};
 
@@ -25,7 +25,7 @@ const POLL_PERIOD: Millis = 1;
 
 /// Measures the target's lag as the time that it takes to reach an offset that the master had.
 pub(super) struct Approach {
-    pub(super) target: NodeId,
+    pub(super) target: NodeKey,
     mark: Option<Mark>,
 }
 
@@ -36,7 +36,7 @@ struct Mark {
 }
 
 impl Approach {
-    pub(super) fn new(target: NodeId) -> Self {
+    pub(super) fn new(target: NodeKey) -> Self {
         Self { target, mark: None }
     }
 }
@@ -118,7 +118,7 @@ impl Group {
         &mut self,
         cx: &mut Context,
         failover: &mut Failover,
-        target: NodeId,
+        target: NodeKey,
     ) -> Step {
         self.master.pause_writes(cx, PAUSE);
         failover.paused_at = Some(cx.now);
@@ -130,7 +130,7 @@ impl Group {
         &mut self,
         cx: &mut Context,
         failover: &Failover,
-        target: NodeId,
+        target: NodeKey,
     ) -> Step {
         if let Pause::Denied(error) = &self.master.pause {
             return not_paused(error.clone());
@@ -158,7 +158,7 @@ impl Group {
     }
 
     /// Whether `target` has the master's writes up to `offset`. If not, keeps asking it.
-    fn has_reached(&mut self, cx: &mut Context, target: NodeId, offset: u64) -> bool {
+    fn has_reached(&mut self, cx: &mut Context, target: NodeKey, offset: u64) -> bool {
         let history = self.lineage.history;
         let Some(node) = self.replica_mut(target) else { return false };
         let reached = node
@@ -171,7 +171,7 @@ impl Group {
         reached
     }
 
-    fn not_caught_up(&self, cx: &Context, target: NodeId) -> Step {
+    fn not_caught_up(&self, cx: &Context, target: NodeKey) -> Step {
         let reason = |node: &Node| Reason::NotCaughtUp(cx.shown(&node.endpoint));
         Step::Abort(EventKind::Abort, self.replica(target).map_or(Reason::NoCandidate, reason))
     }

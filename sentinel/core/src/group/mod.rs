@@ -37,7 +37,7 @@ use self::order::Order;
 pub use self::overview::{Condition, PeerView, ServerView};
 pub use self::view::{Explanation, GroupView, Health, QuorumCheck, Record};
 use crate::context::Context;
-use crate::ids::{GroupId, NodeId};
+use crate::ids::{GroupKey, NodeKey};
 use crate::node::Node;
 use crate::peer::Peers;
 use crate::{
@@ -51,7 +51,7 @@ pub const MAX_REPLICAS: usize = 256;
 pub const MAX_PEERS: usize = 64;
 
 pub(crate) struct Group {
-    pub(crate) id: GroupId,
+    pub(crate) id: GroupKey,
     pub(crate) name: Arc<str>,
     pub(crate) settings: Arc<GroupSettings>,
     /// When [`Group::advance`] next has something to do.
@@ -163,7 +163,7 @@ impl Seat {
 impl Group {
     pub(crate) fn new(cx: &mut Context, peers: &mut Peers, state: GroupState) -> Self {
         let mut group = Self {
-            id: GroupId(cx.serial()),
+            id: GroupKey(cx.serial()),
             name: state.name,
             settings: state.settings,
             wake: cx.now,
@@ -285,19 +285,19 @@ impl Group {
         iter::once(&mut self.master).chain(&mut self.replicas)
     }
 
-    fn node(&self, id: NodeId) -> Option<&Node> {
+    fn node(&self, id: NodeKey) -> Option<&Node> {
         self.nodes().find(|node| node.id == id)
     }
 
-    fn node_mut(&mut self, id: NodeId) -> Option<&mut Node> {
+    fn node_mut(&mut self, id: NodeKey) -> Option<&mut Node> {
         self.nodes_mut().find(|node| node.id == id)
     }
 
-    fn replica(&self, id: NodeId) -> Option<&Node> {
+    fn replica(&self, id: NodeKey) -> Option<&Node> {
         self.replicas.iter().find(|node| node.id == id)
     }
 
-    fn replica_mut(&mut self, id: NodeId) -> Option<&mut Node> {
+    fn replica_mut(&mut self, id: NodeKey) -> Option<&mut Node> {
         self.replicas.iter_mut().find(|node| node.id == id)
     }
 
@@ -340,7 +340,7 @@ impl Group {
         self.emit(cx, kind, self.label(cx));
     }
 
-    fn emit_on(&self, cx: &mut Context, kind: EventKind, id: NodeId) {
+    fn emit_on(&self, cx: &mut Context, kind: EventKind, id: NodeKey) {
         if let Some(node) = self.node(id) {
             self.emit(cx, kind, self.node_label(cx, node));
         }

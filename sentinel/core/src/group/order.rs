@@ -4,7 +4,7 @@ use super::candidates::{Terms, check_available};
 use super::failover::{Mandate, answer, are_reports_overdue};
 use super::{Campaign, Group};
 use crate::context::Context;
-use crate::ids::NodeId;
+use crate::ids::NodeKey;
 use crate::node::{Node, Pause};
 use crate::peer::Peers;
 use crate::{
@@ -146,7 +146,7 @@ impl Group {
         }
     }
 
-    fn forget_replica(&mut self, cx: &mut Context, id: NodeId) {
+    fn forget_replica(&mut self, cx: &mut Context, id: NodeKey) {
         self.emit_on(cx, EventKind::Forget, id);
         self.remove_replica(cx, id);
     }

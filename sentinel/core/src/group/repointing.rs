@@ -5,19 +5,19 @@ use std::collections::BTreeMap;
 use super::Group;
 use super::failover::Step;
 use crate::context::Context;
-use crate::ids::NodeId;
+use crate::ids::NodeKey;
 use crate::node::Node;
 use crate::report::Report;
 use crate::{ConnectionId, Endpoint, EventKind, Time};
 
 pub(super) struct Repointing {
-    old_master: NodeId,
+    old_master: NodeKey,
     /// This stage's events name the old master, as Redis's do.
     old_endpoint: Endpoint,
     /// Whether the old master is to be unpaused once it has been demoted.
     paused: bool,
     demoted_on: Option<ConnectionId>,
-    pub(super) progress: BTreeMap<NodeId, Progress>,
+    pub(super) progress: BTreeMap<NodeKey, Progress>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -11,7 +11,7 @@ use super::Group;
 use super::candidates::Terms;
 use crate::Reason;
 use crate::context::Context;
-use crate::ids::NodeId;
+use crate::ids::NodeKey;
 use crate::node::Node;
 use crate::report::Report;
 use crate::standing::Standby;
@@ -19,11 +19,11 @@ use crate::standing::Standby;
 /// What to do about a set of answers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Succession {
-    Promote(NodeId, Verdict),
+    Promote(NodeKey, Verdict),
     /// `source` holds more than `target` and may not be promoted, so `target` copies its data first.
     CatchUp {
-        target: NodeId,
-        source: NodeId,
+        target: NodeKey,
+        source: NodeKey,
     },
 }
 

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::{Group, MAX_REPLICAS, Restart};
 use crate::context::Context;
-use crate::ids::NodeId;
+use crate::ids::NodeKey;
 use crate::link::{Dial, Owner};
 use crate::node::{News, Node, Pause};
 use crate::peer::Peers;
@@ -171,7 +171,7 @@ impl Group {
         None
     }
 
-    fn note_role(&self, cx: &mut Context, id: NodeId, was_master: bool) {
+    fn note_role(&self, cx: &mut Context, id: NodeKey, was_master: bool) {
         let Some(node) = self.node(id) else { return };
         if node.report.as_ref().is_some_and(|report| report.is_master() != was_master) {
             let as_expected = was_master != (id == self.master.id);
@@ -211,7 +211,7 @@ impl Group {
         }
     }
 
-    fn note_replica_report(&mut self, cx: &mut Context, id: NodeId) {
+    fn note_replica_report(&mut self, cx: &mut Context, id: NodeKey) {
         let Some(node) = self.replica(id) else { return };
         let Some(report) = &node.report else { return };
         if let Some(master) = report.upstream().and_then(|upstream| upstream.master.as_ref()) {
@@ -267,7 +267,7 @@ impl Group {
     }
 
     /// A replica whose address has turned out to be that of an earlier node.
-    fn find_duplicate(&self, cx: &Context) -> Option<NodeId> {
+    fn find_duplicate(&self, cx: &Context) -> Option<NodeKey> {
         let mut numbered = self.replicas.iter().enumerate();
         let (_, node) = numbered.find(|(at, node)| {
             self.nodes()
@@ -277,13 +277,13 @@ impl Group {
         Some(node.id)
     }
 
-    fn drop_duplicate(&mut self, cx: &mut Context, id: NodeId) {
+    fn drop_duplicate(&mut self, cx: &mut Context, id: NodeKey) {
         if let Some(node) = self.remove_replica(cx, id) {
             self.explain(cx, Reason::Duplicate(node.endpoint));
         }
     }
 
-    pub(super) fn remove_replica(&mut self, cx: &mut Context, id: NodeId) -> Option<Node> {
+    pub(super) fn remove_replica(&mut self, cx: &mut Context, id: NodeKey) -> Option<Node> {
         let mut node = self.replicas.remove(self.replicas.iter().position(|node| node.id == id)?);
         node.close(cx);
         self.layout_version += 1;

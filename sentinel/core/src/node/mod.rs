@@ -8,7 +8,7 @@ use picket_replication::quorum;
 
 pub(crate) use self::orders::{Fence, Pause};
 use crate::context::Context;
-use crate::ids::NodeId;
+use crate::ids::NodeKey;
 use crate::link::{Dial, Expect, Link};
 use crate::pulse::{Beat, Pulse};
 use crate::report::{DEFAULT_PRIORITY, LinkStatus, Report};
@@ -18,7 +18,7 @@ use crate::{
 };
 
 pub(crate) struct Node {
-    pub(crate) id: NodeId,
+    pub(crate) id: NodeKey,
     pub(crate) endpoint: Endpoint,
     /// Carries pings, `INFO` and orders.
     pub(crate) control: Link,
@@ -93,7 +93,7 @@ pub(crate) enum News {
 impl Node {
     pub(crate) fn new(cx: &mut Context, endpoint: Endpoint) -> Self {
         Self {
-            id: NodeId(cx.serial()),
+            id: NodeKey(cx.serial()),
             endpoint,
             control: Link::new(cx.now),
             listener: Link::new(cx.now),

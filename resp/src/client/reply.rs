@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use picket_resp::link::Frame;
+use crate::link::Frame;
 
 /// What a server or sentinel answered.
 ///
