@@ -85,6 +85,8 @@ pub struct Identity {
     pub ended: Option<CharterId>,
     /// Whether its data lacks a write of the master's, although its offset is past that write.
     pub has_diverged: bool,
+    /// Whether the last master that it followed had voters, whether or not they bind this server.
+    pub follows_voters: bool,
     /// Where the group's servers are.
     pub layout: Option<GroupLayout>,
 }
@@ -101,6 +103,7 @@ impl Identity {
             log: LogState::Lossy,
             ended: None,
             has_diverged: false,
+            follows_voters: false,
             layout: None,
         }
     }
@@ -124,6 +127,9 @@ impl fmt::Display for Identity {
         self.ended.iter().try_for_each(|charter| writeln!(f, "ended {charter}"))?;
         if self.has_diverged {
             writeln!(f, "diverged true")?;
+        }
+        if self.follows_voters {
+            writeln!(f, "follows-voters true")?;
         }
         self.layout.iter().try_for_each(|layout| writeln!(f, "layout {layout}"))
     }
@@ -163,6 +169,7 @@ impl FromStr for Identity {
             },
             ended: optional(text, "ended")?,
             has_diverged: optional(text, "diverged")?.unwrap_or(false),
+            follows_voters: optional(text, "follows-voters")?.unwrap_or(false),
             layout: optional(text, "layout")?,
         })
     }

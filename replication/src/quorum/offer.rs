@@ -58,7 +58,7 @@ pub struct Offer {
     /// Whether the stream carries [`SeatReport`](super::SeatReport)s. It does not if the master, or
     /// a server that relays it, is of a release that has none.
     pub reports_seats: bool,
-    /// Whether it is a master that a Picket sentinel watches, so that one will find its replicas too.
+    /// Whether it has voters and a Picket sentinel watches it, so that one will find its replicas too.
     pub has_sentinel: bool,
     /// Whether its data lacks a write of its own master's, and so would any copy of that data.
     pub has_diverged: bool,

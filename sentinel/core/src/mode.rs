@@ -17,6 +17,9 @@ pub enum Mode {
     /// No master has reported yet.
     #[default]
     Unknown,
+    /// No master has reported yet, and this one was found only through another server or a peer. So
+    /// it may have replicas that we have never heard of.
+    Secondhand,
     /// The master confirms writes alone.
     Async {
         /// The period of quorum durability that is known to be over. A voter that was away when it
@@ -71,16 +74,17 @@ impl Mode {
     pub(crate) fn voters(&self) -> Option<&Voters> {
         match self {
             Self::Quorum(voters) => Some(voters),
-            Self::Unknown | Self::Async { .. } | Self::Founding => None,
+            Self::Unknown | Self::Secondhand | Self::Async { .. } | Self::Founding => None,
         }
     }
 }
 
-/// `unknown`, `async [charter]`, `founding`, or `quorum epoch charter,voter,...`
+/// `unknown`, `secondhand`, `async [charter]`, `founding`, or `quorum epoch charter,voter,...`
 impl fmt::Display for Mode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Unknown => write!(f, "unknown"),
+            Self::Secondhand => write!(f, "secondhand"),
             Self::Async { ended: None } => write!(f, "async"),
             Self::Async { ended: Some(charter) } => write!(f, "async {charter}"),
             Self::Founding => write!(f, "founding"),
@@ -95,6 +99,7 @@ impl FromStr for Mode {
     fn from_str(text: &str) -> Result<Self, ()> {
         Ok(match text.split_ascii_whitespace().collect::<Vec<_>>()[..] {
             ["unknown"] => Self::Unknown,
+            ["secondhand"] => Self::Secondhand,
             ["async"] => Self::Async { ended: None },
             ["async", charter] => Self::Async { ended: Some(charter.parse()?) },
             ["founding"] => Self::Founding,
@@ -114,7 +119,8 @@ mod tests {
     fn a_mode_reads_back_and_a_damaged_one_is_refused() {
         let [charter, first, second] = ["ab", "cd", "ef"].map(|pair| pair.repeat(20));
         let quorum = format!("quorum 7 {charter},{first},{second}");
-        for text in ["unknown", "async", "founding", &format!("async {charter}"), &quorum] {
+        let ended = format!("async {charter}");
+        for text in ["unknown", "secondhand", "async", "founding", &ended, &quorum] {
             assert_eq!(text.parse::<Mode>().unwrap().to_string(), text);
         }
         for text in ["", "quorum", "async 12", &quorum[..quorum.len() - 1]] {

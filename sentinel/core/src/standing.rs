@@ -19,7 +19,11 @@ pub(crate) struct Standing {
     pub(crate) ended_charter: Option<CharterId>,
     /// It has skipped a write of its master's since its last full sync.
     pub(crate) has_diverged: bool,
+    /// Its durability is async, and the last master that it followed had voters.
+    pub(crate) follows_voters: bool,
     pub(crate) layout: Option<Layout>,
+    /// Servers that may vote, and follow it although it is not the master.
+    pub(crate) unseated_replicas: Vec<Endpoint>,
     /// Servers that want to replicate from it, and are not doing so.
     pub(crate) waiting_replicas: Vec<Endpoint>,
 }
@@ -106,6 +110,8 @@ impl Standing {
             ended_charter: field("picket_ended_charter").and_then(|charter| charter.parse().ok()),
             has_diverged: field("picket_diverged") == Some("1"),
             layout: layout_epoch.map(|epoch| Layout { epoch, servers: addresses("picket_server") }),
+            follows_voters: field("picket_follows_voters") == Some("1"),
+            unseated_replicas: addresses("picket_unseated_replica"),
             waiting_replicas: addresses("picket_waiting_replica"),
         })
     }

@@ -37,6 +37,8 @@ fn check_ready(app: &App) -> Result<(), &'static str> {
         Err("it is in TILT, and only watches")
     } else if app.is_store_failing {
         Err("it cannot store its state, and so casts no vote")
+    } else if app.core.groups().any(GroupView::is_awaiting_contact) {
+        Err("it has just started, and has yet to find a group's servers")
     } else {
         Ok(())
     }

@@ -144,16 +144,20 @@ impl Engine {
         if self.is_bygone(&roster) {
             return;
         }
-        let roster = self.as_held(roster);
+        let (has_voters, roster) = (roster.electorate.is_some(), self.as_held(roster));
         if self.clients[from].peer == Peer::Log {
             return self.durability.member.replay(Some(roster));
         }
+        self.durability.member.note_masters_voters(has_voters);
         self.stage(None, &[b"PING", roster.to_string().as_bytes()]);
         self.hold_roster(Some(roster));
     }
 
     /// Takes the roster that goes with a snapshot from the master.
     pub(crate) fn adopt_roster(&mut self, roster: Option<Roster>) {
+        if roster.as_ref().is_some_and(|roster| roster.electorate.is_some()) {
+            self.durability.member.note_masters_voters(true);
+        }
         self.hold_roster(roster.map(|roster| self.as_held(roster)));
     }
 

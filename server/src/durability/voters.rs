@@ -32,9 +32,24 @@ impl Engine {
         let mut layout = self.durability.member.identity().layout.iter().flat_map(|it| &it.servers);
         let is_known = layout.any(|(host, port)| (host, *port) == (&address.host, address.port));
         let applicant = self.clients[replica].introduction.applicant;
-        if self.is_confirming() && !is_known && applicant.is_some_and(|it| it.may_vote) {
+        if self.config.is_quorum && !is_known && applicant.is_some_and(|it| it.may_vote) {
             self.alert_sentinels(None);
         }
+    }
+
+    /// The servers that follow us, may vote, and are not voters.
+    pub(crate) fn unseated_replicas(&self) -> impl Iterator<Item = &Replica> {
+        self.replication.replicas.iter().filter(|replica| {
+            let applicant = self.clients[replica.client].introduction.applicant;
+            applicant.is_some_and(|it| it.may_vote) && !self.is_voter(replica)
+        })
+    }
+
+    /// As a master: whether a spare could take our seat, if a sentinel replaced us first.
+    pub(crate) fn has_spare_for_own_seat(&self) -> bool {
+        self.durability.member.is_leading()
+            && self.has_sentinel()
+            && self.unseated_replicas().any(|replica| replica.is_streaming() && !replica.is_leaving)
     }
 
     /// Founds the voters or takes the next step in changing them, if either is due.

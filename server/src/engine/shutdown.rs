@@ -32,7 +32,7 @@ enum Stage {
     /// Writes are paused while the replicas catch up.
     Draining,
     /// A replica is being made master.
-    HandingOver,
+    HandingOver { until: Instant },
 }
 
 impl Engine {
@@ -57,8 +57,13 @@ impl Engine {
         self.drain(pending)
     }
 
+    /// A master that just exited would leave the group a voter short, although it has a spare.
+    fn must_hand_over(&self, options: ShutdownOptions) -> bool {
+        options.failover || self.has_spare_for_own_seat()
+    }
+
     fn drain(&mut self, pending: Pending) -> Outcome {
-        if !pending.options.failover && self.replication.lagging().count() == 0 {
+        if !self.must_hand_over(pending.options) && self.replication.lagging().count() == 0 {
             return self.finish_shutdown(pending.options);
         }
         tracing::info!("Waiting for replicas before shutting down.");
@@ -113,30 +118,39 @@ impl Engine {
                     self.shutdown = Some(Pending { stage, ..pending });
                 }
             }
-            Stage::Draining if options.failover => {
+            Stage::Draining if self.must_hand_over(options) => {
                 // One slow replica may hold the handover up for half the time, and no longer.
                 let is_late =
                     self.clock.after(Duration::from_secs(self.config.shutdown_timeout.into()) / 2)
                         >= deadline;
                 if lagging == 0 || (is_late && lagging < self.replication.replicas.len()) {
-                    self.hand_over();
+                    self.hand_over(pending);
                 }
             }
             Stage::Draining if lagging > 0 => {}
-            Stage::HandingOver
-                if self.standby().is_some() || self.replication.failover.is_some() => {}
-            Stage::HandingOver
-                if self.durability.member.is_voter() && self.replication.upstream.is_some() =>
+            Stage::HandingOver { until }
+                if self.clock.instant < until
+                    && (self.standby().is_some() || self.replication.failover.is_some()) => {}
+            Stage::HandingOver { .. }
+                if self.durability.member.is_voter()
+                    && self.replication.upstream.is_some()
+                    && self.standby().is_none() =>
             {
                 self.pass_seat_on(pending);
             }
-            Stage::Draining | Stage::HandingOver => _ = self.finish_shutdown(options),
+            Stage::Draining | Stage::HandingOver { .. } => _ = self.finish_shutdown(options),
         }
     }
 
     /// Has our sentinels choose a successor or, with none, promotes a replica ourselves.
-    fn hand_over(&mut self) {
-        self.shutdown.iter_mut().for_each(|pending| pending.stage = Stage::HandingOver);
+    fn hand_over(&mut self, pending: Pending) {
+        // Unless a failover was asked for, the sentinels may well be shutting down too.
+        let until = if pending.options.failover {
+            pending.deadline
+        } else {
+            self.clock.after(SEAT_PATIENCE)
+        };
+        self.shutdown = Some(Pending { stage: Stage::HandingOver { until }, ..pending });
         if self.has_sentinel() {
             self.stand_by(Standby::Leaving);
             self.alert_sentinels(None);

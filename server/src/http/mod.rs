@@ -53,8 +53,11 @@ impl Engine {
         self.check_role()?;
         let member = &self.durability.member;
         if self.replication.upstream.is_none() {
-            let is_founded = !self.config.is_quorum || member.has_voters();
-            return is_founded.then_some(()).ok_or("it is a master that has no voters yet");
+            return if self.config.is_quorum && !member.has_voters() {
+                Err("it is a master that has no voters yet")
+            } else {
+                self.check_accepted()
+            };
         }
         match self.awaited() {
             Awaited::CatchUp if self.master_client().is_some() => {
@@ -68,6 +71,17 @@ impl Engine {
             }
             _ if self.is_riding_out_failover() => Ok(()),
             _ => self.check_link(),
+        }
+    }
+
+    /// A master that has lost its data and its state cannot tell, except by the replicas that it had.
+    fn check_accepted(&self) -> Result<(), &'static str> {
+        let is_refused = self.durability.member.identity().group.is_none()
+            && self.replication.waiting.has_refusal(self.clock.instant);
+        if is_refused {
+            Err("it is a new master, and a replica refuses to follow it")
+        } else {
+            Ok(())
         }
     }
 
@@ -120,7 +134,7 @@ impl Engine {
         } else if contact.may_be_deposed() {
             Err("it lost touch with its sentinels and a replica, and may have been replaced")
         } else {
-            Ok(())
+            self.check_accepted()
         }
     }
 

@@ -252,6 +252,7 @@ impl Engine {
         log::set_role(log::Role::Master);
         self.config.replicaof = None;
         self.effects.selected = None;
+        self.durability.member.note_masters_voters(false);
         if self.has_diverged() {
             // Our data is now the group's. Other replicas hold what we skipped, and must not continue.
             self.replication.history = History::new(super::new_id());

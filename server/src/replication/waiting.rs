@@ -11,26 +11,43 @@ const MAX_WAITING: usize = 32;
 /// A replica tries again at least once a second, so after this long it has gone elsewhere.
 const FORGET_AFTER: Duration = Duration::from_secs(5);
 
-/// Each with when it last began a handshake, oldest first.
+struct Waiting {
+    address: Address,
+    /// When it last began a handshake.
+    at: Instant,
+    /// It had begun one before, and did not go on to replicate.
+    has_broken_off: bool,
+}
+
+/// Oldest first.
 #[derive(Default)]
-pub(crate) struct WaitingReplicas(VecDeque<(Address, Instant)>);
+pub(crate) struct WaitingReplicas(VecDeque<Waiting>);
 
 impl WaitingReplicas {
     pub(crate) fn note(&mut self, address: Address, now: Instant) {
+        let has_broken_off = self.list(now).any(|known| *known == address);
         self.remove(&address);
         if self.0.len() == MAX_WAITING {
             self.0.pop_front();
         }
-        self.0.push_back((address, now));
+        self.0.push_back(Waiting { address, at: now, has_broken_off });
     }
 
     pub(super) fn remove(&mut self, address: &Address) {
-        self.0.retain(|(known, _)| known != address);
+        self.0.retain(|known| known.address != *address);
     }
 
     pub(crate) fn list(&self, now: Instant) -> impl Iterator<Item = &Address> {
-        let recent = self.0.iter().filter(move |&&(_, at)| now < at + FORGET_AFTER);
-        recent.map(|(address, _)| address)
+        self.recent(now).map(|waiting| &waiting.address)
+    }
+
+    /// Whether a server keeps coming, and keeps leaving before it asks for the data.
+    pub(crate) fn has_refusal(&self, now: Instant) -> bool {
+        self.recent(now).any(|waiting| waiting.has_broken_off)
+    }
+
+    fn recent(&self, now: Instant) -> impl Iterator<Item = &Waiting> {
+        self.0.iter().filter(move |waiting| now < waiting.at + FORGET_AFTER)
     }
 }
 

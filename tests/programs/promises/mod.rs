@@ -8,6 +8,7 @@ mod recovery;
 mod seats;
 mod skipped_writes;
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use picket_drill::launch::GroupBuilder;
@@ -76,12 +77,12 @@ fn force(group: &Group, server: usize) -> Reply {
 }
 
 /// Starts a sentinel with no state, and a config that names `server` as the master.
-fn start_afresh(sentinel: &mut Node, server: u16) {
+fn start_afresh(sentinel: &mut Node, server: SocketAddr) {
     sentinel.wipe().unwrap();
     let config = std::fs::read_to_string(sentinel.config_path()).unwrap();
     let is_monitor = |line: &&str| line.starts_with("sentinel monitor");
     let old = config.lines().find(is_monitor).unwrap();
-    let new = format!("sentinel monitor mymaster 127.0.0.1 {server} 2");
+    let new = format!("sentinel monitor mymaster {} {} 2", server.ip(), server.port());
     std::fs::write(sentinel.config_path(), config.replace(old, &new)).unwrap();
     sentinel.start().unwrap();
 }

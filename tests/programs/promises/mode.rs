@@ -17,8 +17,8 @@ fn with_outsider(outsider: Vendor) -> (Group, Proxy) {
     (group.start_at(|host| proxy.place(host)).unwrap(), proxy)
 }
 
-fn voters_out_of_sight_are_not_replaced_by(outsider: Vendor) {
-    let (mut group, mut proxy) = with_outsider(outsider);
+/// Cuts the voters off from the outsider and the sentinels, and has them confirm the writes.
+fn hide_voters(group: &mut Group, proxy: &mut Proxy) {
     let master = group.wait_settled().unwrap();
     let others = [Host::Server(3), Host::Sentinel(0), Host::Sentinel(1), Host::Sentinel(2)];
     let links = (0..3).map(Host::Server).flat_map(|voter| others.map(|other| (voter, other)));
@@ -27,6 +27,11 @@ fn voters_out_of_sight_are_not_replaced_by(outsider: Vendor) {
     for number in 0..WRITES {
         assert_eq!(group.servers[master].insist(format!("SET key:{number} value")), "OK");
     }
+}
+
+fn voters_out_of_sight_are_not_replaced_by(outsider: Vendor) {
+    let (mut group, mut proxy) = with_outsider(outsider);
+    hide_voters(&mut group, &mut proxy);
     await_reason(&group, "too few voters");
     group.sentinels.iter_mut().for_each(|sentinel| sentinel.restart().unwrap());
     await_reason(&group, "too few voters");
@@ -46,6 +51,40 @@ fn voters_out_of_sight_are_not_replaced_by_an_async_replica() {
 #[ignore = "needs Redis 7.0"]
 fn voters_out_of_sight_are_not_replaced_by_a_stock_replica() {
     voters_out_of_sight_are_not_replaced_by(Redis70);
+}
+
+fn new_sentinels_that_see_only_the_outsider_do_not_promote(outsider: Vendor, objection: &str) {
+    let (mut group, mut proxy) = with_outsider(outsider);
+    hide_voters(&mut group, &mut proxy);
+    group.sentinels.iter_mut().for_each(Node::kill);
+    // It restarts, so that it has only its files to go by.
+    if outsider == Picket {
+        group.servers[3].restart().unwrap();
+    }
+    let address = group.servers[3].addr();
+    group.sentinels.iter_mut().for_each(|sentinel| start_afresh(sentinel, address));
+    for sentinel in &group.sentinels {
+        eventually(objection, || {
+            let explanation = format!("{:?}", sentinel.ask("SENTINEL EXPLAIN mymaster"));
+            let master = sentinel.ask("SENTINEL MASTER mymaster");
+            explanation.contains(objection)
+                && master.field("flags").is_some_and(|it| it.contains("o_down"))
+        });
+    }
+    assert_eq!(group.servers[3].field("role"), "slave");
+    proxy.apply(&Conditions::default()).unwrap();
+    assert_ne!(assert_recovers(&group), 3);
+}
+
+#[test]
+fn new_sentinels_that_see_only_an_async_replica_do_not_promote_it() {
+    new_sentinels_that_see_only_the_outsider_do_not_promote(Picket, "not one of the group");
+}
+
+#[test]
+#[ignore = "needs Redis 7.0"]
+fn new_sentinels_that_see_only_a_stock_replica_do_not_promote_it() {
+    new_sentinels_that_see_only_the_outsider_do_not_promote(Redis70, "no master has yet said");
 }
 
 #[test]

@@ -53,10 +53,7 @@ fn servers_are_replaced_at_new_addresses_as_fast_as_they_become_ready() {
     for is_graceful in [false, true] {
         let mut group = started(with_durability("quorum"));
         for old in [1, 2, 0] {
-            let ([http], master) = (ports(), group.servers[0].addr());
-            let config = format!("durability quorum\nsave ''\nhttp-port {}", http.number());
-            group.servers.push(server().replica_of(master).config(config).start().unwrap());
-            eventually_eq(|| get(&http, "/ready").0, 200);
+            add_server(&mut group, 0);
             if is_graceful {
                 assert!(group.servers[old].terminate().unwrap().success());
             }
@@ -64,6 +61,35 @@ fn servers_are_replaced_at_new_addresses_as_fast_as_they_become_ready() {
         }
         assert_recovers(&group);
     }
+}
+
+/// Starts a server with quorum durability that follows server `upstream`, and waits until it is ready.
+fn add_server(group: &mut Group, upstream: usize) {
+    let ([http], master) = (ports(), group.servers[upstream].addr());
+    let config = format!("durability quorum\nsave ''\nhttp-port {}", http.number());
+    group.servers.push(server().replica_of(master).config(config).start().unwrap());
+    eventually_eq(|| get(&http, "/ready").0, 200);
+}
+
+#[test]
+fn the_old_servers_can_all_go_once_the_new_ones_are_ready() {
+    for order in [[0, 1, 2], [1, 0, 2]] {
+        let mut group = started(with_durability("quorum"));
+        (0..3).for_each(|_| add_server(&mut group, 0));
+        for old in order {
+            assert!(group.servers[old].terminate().unwrap().success());
+        }
+        assert_recovers(&group);
+    }
+}
+
+#[test]
+fn a_new_server_that_names_a_replica_is_ready_only_when_it_follows_the_master() {
+    let mut group = started(with_durability("quorum"));
+    add_server(&mut group, 1);
+    assert_eq!(group.servers[3].field("master_port"), group.servers[0].port().to_string());
+    group.servers[2].kill();
+    eventually_eq(|| group.servers[3].field("quorum_is_voter"), "1");
 }
 
 #[test]

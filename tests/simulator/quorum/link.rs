@@ -174,7 +174,8 @@ impl World {
                     history: voter.history,
                     offset: voter.offset(),
                     reports_seats: true,
-                    has_sentinel: is_master && voter.member.identity().is_supervised,
+                    has_sentinel: voter.member.has_voters()
+                        && voter.member.identity().is_supervised,
                     has_diverged: false,
                 };
                 let has_data = is_master

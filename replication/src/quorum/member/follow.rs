@@ -63,7 +63,9 @@ impl Member {
             Some(objection) => return Err(objection),
         }
         self.answer = None;
-        match offer.filter(|offer| offer.standing != Standing::Plain) {
+        let offer_with_voters = offer.filter(|offer| offer.standing != Standing::Plain);
+        self.note_masters_voters(offer_with_voters.is_some());
+        match offer_with_voters {
             Some(offer) => {
                 self.change(|identity| identity.ended = None);
                 if !offer.reports_seats {
@@ -141,7 +143,10 @@ impl Member {
     /// As a replica: takes a report that starts at `offset` of the stream that `offer` introduced.
     pub fn note_seats(&mut self, report: SeatReport, offset: Offset, offer: &Offer) {
         // A spare is not needed if every voter has shown life since the spare connected.
-        let is_settled = self.is_voter() || report.held_by_all > Some(offer.offset);
+        let is_spare = report.held_by_all > Some(offer.offset);
+        // A replica's replica is no spare: the master cannot see it. A sentinel will repoint it.
+        let is_misdirected = offer.has_sentinel && matches!(offer.standing, Standing::Relaying(..));
+        let is_settled = self.is_voter() || is_spare && !is_misdirected;
         // A report from before this link is old news, which a restarted server meets again.
         if is_settled && offset >= offer.offset && self.joining != Joining::Done {
             let is_unseen = offer.has_sentinel && !self.identity.is_supervised;

@@ -230,6 +230,14 @@ impl Member {
         self.change(|identity| identity.layout = Some(layout));
     }
 
+    /// Notes whether it is the replica of a master with voters. A sentinel that can reach none of
+    /// them learns from this that the server must not be promoted.
+    pub fn note_masters_voters(&mut self, has_voters: bool) {
+        if has_voters != self.identity.follows_voters {
+            self.change(|identity| identity.follows_voters = has_voters);
+        }
+    }
+
     /// Notes whether its data lacks a write that its offset claims.
     pub fn note_divergence(&mut self, has_diverged: bool) {
         if has_diverged != self.identity.has_diverged {

@@ -7,7 +7,7 @@ use crate::context::{Bug, Context};
 use crate::ids::NodeKey;
 use crate::node::Node;
 use crate::report::{LinkStatus, Report};
-use crate::{DownCause, Endpoint, Mode, Objection, Reason, RunId};
+use crate::{DownCause, Endpoint, Objection, Reason, RunId};
 
 /// A replica is stale if the master served for this many `down-after`s without it.
 const STALE_AFTER_DOWN_AFTERS: u64 = 10;
@@ -84,17 +84,8 @@ impl Group {
         let report = check_available(node)?;
         // Only an operator can take a group out of quorum durability, by forcing such a server.
         let is_forced = terms.accepts_any_data();
-        match self.mode {
-            _ if is_forced => {}
-            Mode::Founding | Mode::Quorum(_)
-                if report.forecast().is_none() || self.has_voters() && !report.is_voter() =>
-            {
-                return Err(Objection::NotVoter);
-            }
-            Mode::Unknown if self.identity.is_some() && report.standing.is_none() => {
-                return Err(Objection::UnknownMode);
-            }
-            _ => {}
+        if !is_forced {
+            self.check_may_lead(report)?;
         }
         let lenient =
             is_forced || self.settings.promote_stale_replicas || cx.has_bug(Bug::PromotesAnything);
@@ -138,6 +129,7 @@ impl Group {
                 .saturating_sub(1)
                 .saturating_mul(1_000)
                 .saturating_add(cx.now.since(node.info.received_at)),
+            Some(LinkStatus::NeverUp) if self.outlasts_master(report) => 0,
             Some(LinkStatus::NeverUp) => return Err(Objection::NeverSynced),
             None if position.is_none() && !node.has_synced => return Err(Objection::Unrelated),
             None => cx.now.since(node.role_since),

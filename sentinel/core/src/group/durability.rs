@@ -3,12 +3,12 @@
 use picket_replication::quorum::CharterId;
 
 use super::{Group, Restart};
-use crate::Reason;
 use crate::context::Context;
 use crate::ids::NodeKey;
 use crate::mode::{Mode, Voters};
 use crate::node::Node;
 use crate::report::Report;
+use crate::{Objection, Reason};
 
 impl Group {
     /// Whether only a fence can make a master here.
@@ -24,6 +24,25 @@ impl Group {
         let is_any_bound = self.master.down.is_none() && self.master_voters().is_some()
             || forecasts.clone().any(|it| it.electorate.is_some());
         !is_any_bound && voters.are_blocked_by(forecasts)
+    }
+
+    /// Refuses a candidate that does not vote, if the group has voters or may have them.
+    pub(super) fn check_may_lead(&self, report: &Report) -> Result<(), Objection> {
+        let is_stock = report.standing.is_none();
+        match self.mode {
+            Mode::Founding | Mode::Quorum(_)
+                if report.forecast().is_none() || self.has_voters() && !report.is_voter() =>
+            {
+                Err(Objection::NotVoter)
+            }
+            Mode::Founding | Mode::Quorum(_) | Mode::Async { ended: Some(_) } => Ok(()),
+            _ if report.standing.as_ref().is_some_and(|it| it.follows_voters) => {
+                Err(Objection::NotVoter)
+            }
+            Mode::Secondhand if is_stock => Err(Objection::UnknownMode),
+            Mode::Unknown if is_stock && self.identity.is_some() => Err(Objection::UnknownMode),
+            Mode::Secondhand | Mode::Unknown | Mode::Async { .. } => Ok(()),
+        }
     }
 
     /// The voters that the master leads, by its last report.
@@ -88,7 +107,7 @@ impl Group {
         let is_news = match &self.mode {
             Mode::Quorum(known) => known.charter() == charter && known.epoch < voters.epoch,
             Mode::Async { ended: Some(ended) } if *ended == charter => false,
-            Mode::Async { .. } | Mode::Founding | Mode::Unknown => {
+            Mode::Async { .. } | Mode::Founding | Mode::Secondhand | Mode::Unknown => {
                 !self.has_witness_of_end(charter)
             }
         };

@@ -36,6 +36,7 @@ impl Group {
         let theirs = standing.and_then(|standing| standing.group);
         let promise =
             standing.and_then(|standing| standing.votes.as_ref()).map(|votes| votes.promise);
+        let layout_epoch = standing.and_then(|it| it.layout.as_ref()).map(|layout| layout.epoch);
         node.is_stranger = ours.zip(theirs).is_some_and(|(ours, theirs)| ours != theirs);
         if node.is_stranger {
             node.report = None;
@@ -46,9 +47,9 @@ impl Group {
             self.identity = theirs;
             cx.store.touch();
         }
-        // Our next epoch must be above every promise, even if all the sentinels have lost their state.
-        if let Some(promise) = promise {
-            self.observe_epoch(cx, promise);
+        // Our next epoch must be above all earlier ones, even if all the sentinels have lost their state.
+        if let Some(epoch) = promise.max(layout_epoch) {
+            self.observe_epoch(cx, epoch);
         }
         true
     }
@@ -57,6 +58,13 @@ impl Group {
     /// new connection must first show that its address still belongs to one of ours.
     pub(super) fn is_ours(&self, node: &Node) -> bool {
         !node.is_stranger && (self.identity.is_none() || node.has_reported_on_this_connection())
+    }
+
+    /// Whether `node` may be told whom to follow. A Picket server must first learn who is on the
+    /// connection: it would take us for an operator, whose word can move a voter out of its group.
+    pub(super) fn may_assign(&self, node: &Node) -> bool {
+        let is_stock = node.report.as_ref().is_some_and(|report| report.standing.is_none());
+        self.is_ours(node) && (is_stock || node.has_reported_on_this_connection())
     }
 
     pub(super) fn suspect_restart(&mut self, cx: &mut Context) {

@@ -11,7 +11,7 @@ use crate::context::Context;
 use crate::node::Node;
 use crate::report::Report;
 use crate::standing::Layout;
-use crate::{Endpoint, Epoch, Host, Millis, Reason};
+use crate::{Endpoint, Epoch, Host, Millis, Mode, Reason};
 
 /// The time that the leader of a failover gets to announce the new master itself.
 const ANNOUNCE_GRACE: Millis = 1_000;
@@ -33,6 +33,10 @@ impl Group {
         if let Some(standing) = report.standing.as_ref().filter(|_| !has_working_master) {
             leads.extend_from_slice(&standing.waiting_replicas);
             leads.extend(standing.standby.iter().flat_map(|_| report.replicas()).cloned());
+        }
+        // A server that may vote gets a seat only from the master itself.
+        if self.has_voters() {
+            leads.extend(report.standing.iter().flat_map(|it| &it.unseated_replicas).cloned());
         }
         // A voter may have joined just before the master failed, and be known to only one sentinel.
         let is_short_of_voters = self.master.down.is_some() && self.has_unknown_voter(report);
@@ -104,6 +108,9 @@ impl Group {
         let given = self.master.id;
         self.explain(cx, Reason::Located(cx.shown(master)));
         self.switch_master(cx, master, self.config_epoch, Part::Observer);
+        if self.mode == Mode::Unknown {
+            self.set_mode(cx, Mode::Secondhand);
+        }
         // No failover took place: nobody was deposed, and nobody chosen.
         self.lineage.is_chosen = false;
         self.replica_mut(given).into_iter().for_each(|node| node.deposed = false);
@@ -162,9 +169,39 @@ impl Group {
         }
     }
 
+    /// The latest failover that we or our master have heard of.
+    fn masters_epoch(&self) -> Epoch {
+        let layout = self.master.report.as_ref().and_then(Report::layout);
+        layout.map_or(self.config_epoch, |layout| layout.epoch.max(self.config_epoch))
+    }
+
+    /// Whether a server remembers a failover that neither we nor our master took part in. It may
+    /// then hold writes that our master lacks. Voters are guarded by their epochs instead.
+    pub(super) fn knows_later_failover(&self, report: &Report) -> bool {
+        !self.lineage.is_chosen
+            && !self.has_voters()
+            && !(report.is_linked() && report.history == self.lineage.history)
+            && report.layout().is_some_and(|layout| layout.epoch > self.masters_epoch())
+    }
+
+    /// Whether a replica that has restarted holds newer data than a master that we have never seen
+    /// serve. This is how a group looks when all of it has started again from its first configs.
+    pub(super) fn outlasts_master(&self, replica: &Report) -> bool {
+        let Some(master) = self.master.report.as_ref().filter(|_| self.is_locating_master()) else {
+            return false;
+        };
+        let is_ahead = replica.has_keys && !master.has_keys
+            || replica.history == master.history && replica.offset > master.offset;
+        self.knows_later_failover(replica)
+            || is_ahead && replica.layout().is_some_and(|it| it.epoch >= self.masters_epoch())
+    }
+
     /// Leaves the group's addresses with each Picket server, for a sentinel that has lost its state.
     pub(super) fn share_layout(&mut self, cx: &mut Context) {
-        let is_due = |node: &Node| node.needs_layout(self.layout_version);
+        let is_due = |node: &Node| {
+            node.needs_layout(self.layout_version)
+                && !node.report.as_ref().is_some_and(|report| self.knows_later_failover(report))
+        };
         let is_settled = || {
             self.master.down.is_none()
                 && self.restart == Restart::Accepted
@@ -179,14 +216,17 @@ impl Group {
         replicas.sort();
         let servers = [cx.shown(&self.master.endpoint)].into_iter().chain(replicas);
         let layout = GroupLayout {
-            epoch: quorum::Epoch(self.config_epoch.get().cast_unsigned()),
+            epoch: quorum::Epoch(self.masters_epoch().get().cast_unsigned()),
             servers: servers
                 .take(GroupLayout::MAX_SERVERS)
                 .map(|endpoint| (endpoint.host.to_string(), endpoint.port))
                 .collect(),
         };
         let version = self.layout_version;
-        self.nodes_mut().for_each(|node| node.share_layout(cx, version, &layout));
+        let due: Vec<_> = self.nodes().filter(|node| is_due(node)).map(|node| node.id).collect();
+        for node in self.nodes_mut().filter(|node| due.contains(&node.id)) {
+            node.share_layout(cx, version, &layout);
+        }
     }
 }
 

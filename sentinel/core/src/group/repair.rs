@@ -44,7 +44,9 @@ impl Group {
                 continue;
             }
             // Only a failover may take writes from a replica. A master that came back without them may not.
-            if !self.lineage.is_chosen && self.is_following(cx, &self.replicas[at]) {
+            if !self.lineage.is_chosen && self.is_following(cx, &self.replicas[at])
+                || report.is_some_and(|report| self.knows_later_failover(report))
+            {
                 if !std::mem::replace(&mut has_explained, true) {
                     self.explain(cx, Reason::Protesting(cx.shown(&self.replicas[at].endpoint)));
                 }

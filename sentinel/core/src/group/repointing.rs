@@ -62,7 +62,7 @@ impl Group {
             unfinished += 1;
             match (progress, node.control.open_id()) {
                 (Some(_), _) => busy += 1,
-                (None, Some(on)) if self.is_ours(node) => waiting.push((at, on)),
+                (None, Some(on)) if self.may_assign(node) => waiting.push((at, on)),
                 (None, _) => {}
             }
         }
@@ -95,8 +95,9 @@ impl Group {
     /// lost, and an order that waits in its socket is the first thing it reads if it wakes.
     fn demote_old_master(&mut self, cx: &mut Context, stage: &mut Repointing) {
         let master = cx.shown(&self.master.endpoint);
-        let is_ours = self.replica(stage.old_master).is_some_and(|node| self.is_ours(node));
-        let Some(node) = self.replica_mut(stage.old_master).filter(|node| is_ours && node.deposed)
+        let may_assign = self.replica(stage.old_master).is_some_and(|node| self.may_assign(node));
+        let Some(node) =
+            self.replica_mut(stage.old_master).filter(|node| may_assign && node.deposed)
         else {
             return;
         };

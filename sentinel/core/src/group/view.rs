@@ -122,6 +122,15 @@ impl<'a> GroupView<'a> {
         }
     }
 
+    /// Whether the sentinel has just started with nothing but a master's address, and has yet to
+    /// hear from that server or from a peer. It stops waiting when a peer would have announced itself.
+    pub fn is_awaiting_contact(self) -> bool {
+        let patience = self.cx.tuning.publish_period.saturating_mul(2);
+        self.group.nodes().all(|node| node.report.is_none())
+            && self.replica_count() == 0
+            && self.cx.now.since(self.cx.acting_since) < patience
+    }
+
     /// How many replicas are known.
     pub fn replica_count(self) -> usize {
         self.group.replicas.len()

@@ -1,6 +1,7 @@
 //! The Durability section, which only Picket has.
 
 use super::Report;
+use crate::config::Address;
 use crate::durability::Standby;
 use crate::engine::Engine;
 
@@ -25,6 +26,7 @@ pub(super) fn durability(engine: &mut Engine, report: &mut Report) {
     }
     other_servers(engine, report);
     if !engine.config.is_quorum {
+        report.flag("picket_follows_voters", identity.follows_voters);
         return;
     }
     let voters = member.electorate().map_or(&[][..], |electorate| &electorate.voters);
@@ -49,10 +51,16 @@ fn other_servers(engine: &Engine, report: &mut Report) {
             report.add(format_args!("picket_server{index}"), format_args!("ip={host},port={port}"));
         }
     }
-    for (index, address) in engine.replication.waiting.list(engine.clock.instant).enumerate() {
-        report.add(
-            format_args!("picket_waiting_replica{index}"),
-            format_args!("ip={},port={}", address.host, address.port),
-        );
+    let waiting = engine.replication.waiting.list(engine.clock.instant);
+    addresses(report, "picket_waiting_replica", waiting);
+    if engine.replication.upstream.is_some() && engine.durability.member.has_voters() {
+        let unseated = engine.unseated_replicas().map(|replica| &replica.address);
+        addresses(report, "picket_unseated_replica", unseated);
+    }
+}
+
+fn addresses<'a>(report: &mut Report, prefix: &str, list: impl Iterator<Item = &'a Address>) {
+    for (index, Address { host, port }) in list.enumerate() {
+        report.add(format_args!("{prefix}{index}"), format_args!("ip={host},port={port}"));
     }
 }

@@ -66,7 +66,7 @@ fn make_offer(session: &mut Session<'_>, applicant: &[u8]) -> Outcome {
         history: engine.replication.history,
         offset,
         reports_seats: engine.master_offer().is_none_or(|offer| offer.reports_seats),
-        has_sentinel: member.is_leading() && engine.has_sentinel(),
+        has_sentinel: member.has_voters() && engine.has_sentinel(),
         has_diverged: engine.has_diverged(),
     };
     let introduction = &mut engine.clients[session.id].introduction;
