@@ -8,7 +8,9 @@ use crate::ids::GroupKey;
 use crate::link::{Dial, Expect, Link};
 use crate::mode::{MODE_FIELD, Mode, Voters};
 use crate::pulse::Pulse;
-use crate::{Command, Disconnection, Endpoint, Millis, Opinion, Renames, Reply, SentinelId, Time};
+use crate::{
+    Command, Disconnection, Endpoint, Epoch, Millis, Opinion, Renames, Reply, SentinelId, Time,
+};
 
 pub(crate) struct Peer {
     pub(crate) endpoint: Endpoint,
@@ -33,8 +35,11 @@ pub(crate) enum Response {
         round: u64,
         opinion: Opinion,
     },
-    /// The peer knows that the group has these voters.
-    Voters(Voters),
+    /// What the peer knows of the group.
+    Description {
+        config_epoch: Option<Epoch>,
+        voters: Option<Voters>,
+    },
 }
 
 impl Peer {
@@ -82,15 +87,16 @@ impl Peer {
                 return Some((group, Response::Opinion { round, opinion }));
             }
             (Expect::Description(group), Reply::Array(fields)) => {
-                let mode = fields.chunks_exact(2).find_map(|pair| match pair {
-                    [Reply::Text(name), Reply::Text(mode)] if name == MODE_FIELD => {
-                        mode.parse().ok()
-                    }
-                    _ => None,
-                });
-                if let Some(Mode::Quorum(voters)) = mode {
-                    return Some((group, Response::Voters(voters)));
-                }
+                let field = |wanted: &str| {
+                    fields.chunks_exact(2).find_map(|pair| match pair {
+                        [Reply::Text(name), Reply::Text(value)] if name == wanted => Some(value),
+                        _ => None,
+                    })
+                };
+                let config_epoch = field("config-epoch").and_then(|epoch| Epoch::parse(epoch));
+                let mode = field(MODE_FIELD).and_then(|mode| mode.parse::<Mode>().ok());
+                let voters = mode.and_then(|mode| mode.voters().cloned());
+                return Some((group, Response::Description { config_epoch, voters }));
             }
             _ => {}
         }

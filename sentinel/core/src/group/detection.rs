@@ -118,7 +118,7 @@ impl Group {
                 epoch: canvassing.unwrap_or(cx.store.stored_epoch()),
                 candidate: canvassing.map(|_| cx.id),
             };
-            // The peer may know of voters that we missed, and its reply comes before its vote.
+            // The peer may know of voters or a failover that we missed, and its reply comes before its vote.
             if canvassing.is_some() {
                 link.send(cx, Command::Describe(self.name.clone()), Expect::Description(self.id));
             }
@@ -154,7 +154,10 @@ impl Group {
     ) {
         let (round, opinion) = match response {
             Response::Opinion { round, opinion } => (round, opinion),
-            Response::Voters(voters) => return self.hear_of_voters(cx, voters),
+            Response::Description { config_epoch, voters } => {
+                voters.into_iter().for_each(|voters| self.hear_of_voters(cx, voters));
+                return config_epoch.into_iter().for_each(|it| self.yield_to_later_config(cx, it));
+            }
         };
         let Some(seat) = self.seats.iter_mut().find(|seat| seat.id == from) else { return };
         let Some(asked) = seat.asked.as_mut().filter(|_| round == self.round) else {

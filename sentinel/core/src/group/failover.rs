@@ -407,6 +407,17 @@ impl Group {
         }
     }
 
+    /// Gives up an election when a peer knows of a failover that we missed. It may have ended at
+    /// the address that we know, so the peer's vote would not tell us. Its next hello message will.
+    pub(super) fn yield_to_later_config(&mut self, cx: &mut Context, epoch: Epoch) {
+        let is_canvassing =
+            matches!(self.failover, Some(Failover { stage: Stage::Canvassing, .. }));
+        if is_canvassing && epoch > self.config_epoch {
+            self.withdraw(cx, Reason::Superseded(epoch));
+            self.campaign.back_off(cx);
+        }
+    }
+
     /// Stops whatever failover is asked for or in progress.
     pub(crate) fn withdraw(&mut self, cx: &mut Context, reason: Reason) {
         if let Some(order) = self.order.take() {

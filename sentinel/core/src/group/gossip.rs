@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::switch::Part;
-use super::{Group, MAX_PEERS, Seat};
+use super::{Group, MAX_PEERS, Restart, Seat};
 use crate::context::Context;
 use crate::link::{Expect, Link};
 use crate::peer::Peers;
@@ -123,6 +123,13 @@ impl Group {
         if same_master {
             if self.failover.as_ref().is_some_and(|failover| failover.epoch <= hello.config_epoch) {
                 self.withdraw(cx, Reason::Superseded(hello.config_epoch));
+            }
+            if !self.has_voters() {
+                // The master was chosen again, perhaps after others. What it wrote in its earlier
+                // term is no longer the measure of what it must hold.
+                (self.lineage.history, self.lineage.offset) = (None, None);
+                (self.lineage.is_chosen, self.restart) = (true, Restart::Accepted);
+                self.master.refresh(cx);
             }
             return self.renew_master(cx, hello.config_epoch);
         }
