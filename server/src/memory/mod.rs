@@ -6,13 +6,17 @@
 //! Only a program may choose the global allocator, so each one calls [`install_allocator!`](crate::install_allocator).
 #![allow(unsafe_code)]
 
+mod small;
 mod system;
+#[cfg(test)]
+mod tests;
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use tikv_jemallocator::Jemalloc;
 
+use self::small::SizeClass;
 pub(crate) use self::system::{headroom, refuse_huge_pages, resident, system_total};
 
 /// Makes [`Allocator`] the program's global allocator. The server does not start without it.
@@ -36,22 +40,16 @@ install_allocator!();
 
 static USED: AtomicUsize = AtomicUsize::new(0);
 
-/// The step between jemalloc's smallest sizes, which is chosen when it is built.
-const QUANTUM: usize = match option_env!("JEMALLOC_SYS_WITH_LG_QUANTUM") {
-    Some(bits) => 1 << (bits.as_bytes()[0] - b'0'),
-    None => 16,
-};
-
-/// jemalloc, with a count of the bytes in use.
+/// jemalloc and three more sizes of small block, with a count of the bytes in use.
 pub struct Allocator(&'static AtomicUsize);
 
-/// What jemalloc sets aside for a request: steps of the quantum, then four sizes to a doubling, then pages.
+/// What is set aside for a request: steps of 8 bytes, then four sizes to a doubling, then pages.
 #[inline]
 pub(crate) fn granted(size: usize) -> usize {
     if size <= 8 {
         return 8;
     }
-    let step = (1_usize << (size - 1).ilog2() >> 2).clamp(QUANTUM, 4096);
+    let step = (1_usize << (size - 1).ilog2() >> 2).clamp(8, 4096);
     (size + step - 1) & !(step - 1)
 }
 
@@ -68,32 +66,68 @@ impl Allocator {
     }
 }
 
-// SAFETY: every call goes to jemalloc unchanged, and counting neither allocates nor unwinds.
+// SAFETY: a block's layout alone decides whether a size class or jemalloc owns it, so each block goes
+// back to where it came from. Neither they nor the counting call this allocator, or unwind.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller's obligations are jemalloc's.
-        self.count(unsafe { Jemalloc.alloc(layout) }, granted(layout.size()), 0)
+        let block = match SizeClass::of(layout) {
+            Some(class) => class.allocate(),
+            // SAFETY: the caller's obligations are jemalloc's.
+            None => unsafe { Jemalloc.alloc(layout) },
+        };
+        self.count(block, granted(layout.size()), 0)
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller's obligations are jemalloc's.
-        self.count(unsafe { Jemalloc.alloc_zeroed(layout) }, granted(layout.size()), 0)
+        // SAFETY: the caller's obligations are jemalloc's, and a new block has room for its layout.
+        unsafe {
+            if SizeClass::of(layout).is_none() {
+                return self.count(Jemalloc.alloc_zeroed(layout), granted(layout.size()), 0);
+            }
+            let block = self.alloc(layout);
+            if !block.is_null() {
+                block.write_bytes(0, layout.size());
+            }
+            block
+        }
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: the caller's obligations are jemalloc's, which is where the block came from.
-        let moved = unsafe { Jemalloc.realloc(block, layout, size) };
-        self.count(moved, granted(size), granted(layout.size()))
+        // SAFETY: the caller promises that the block is ours with this layout, and that `size` makes a
+        // valid one. A new block does not overlap the old, and both hold the bytes that are copied.
+        unsafe {
+            let resized = Layout::from_size_align_unchecked(size, layout.align());
+            match (SizeClass::of(layout), SizeClass::of(resized)) {
+                (None, None) => {
+                    let moved = Jemalloc.realloc(block, layout, size);
+                    self.count(moved, granted(size), granted(layout.size()))
+                }
+                (old, new) if old == new => block,
+                _ => {
+                    let moved = self.alloc(resized);
+                    if !moved.is_null() {
+                        moved.copy_from_nonoverlapping(block, size.min(layout.size()));
+                        self.dealloc(block, layout);
+                    }
+                    moved
+                }
+            }
+        }
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         self.0.fetch_sub(granted(layout.size()), Ordering::Relaxed);
-        // SAFETY: the caller's obligations are jemalloc's, which is where the block came from.
-        unsafe { Jemalloc.dealloc(block, layout) }
+        // SAFETY: the caller promises that the block is ours with this layout, which names its owner.
+        unsafe {
+            match SizeClass::of(layout) {
+                Some(class) => class.free(block),
+                None => Jemalloc.dealloc(block, layout),
+            }
+        }
     }
 }
 
@@ -113,30 +147,9 @@ pub(crate) fn is_counted() -> bool {
 pub(crate) fn allocator_statistics() -> [usize; 3] {
     use tikv_jemalloc_ctl::{epoch, stats};
     _ = epoch::advance();
-    [stats::allocated::read(), stats::active::read(), stats::resident::read()]
-        .map(|s| s.unwrap_or(0))
-}
-
-#[test]
-fn jemalloc_has_the_options_that_the_program_gives() {
-    assert_eq!(tikv_jemalloc_ctl::opt::narenas::read().unwrap(), 1);
-}
-
-#[cfg(test)]
-proptest::proptest! {
-    #[test]
-    fn the_count_is_what_jemalloc_grants(shift in 0..14_u32, first in 1..1_usize << 14, second in 1..5000_usize) {
-        static COUNT: AtomicUsize = AtomicUsize::new(0);
-        let (counting, size) = (Allocator(&COUNT), usize::max(first >> shift, 1));
-        let layout = |size| Layout::from_size_align(size, 1).unwrap();
-        // SAFETY: no size is zero, and the block is passed on with the layout that it has.
-        unsafe {
-            let block = counting.alloc(layout(size));
-            assert_eq!(counting.0.load(Ordering::Relaxed), tikv_jemallocator::usable_size(block));
-            let block = counting.realloc(block, layout(size), second);
-            assert_eq!(counting.0.load(Ordering::Relaxed), tikv_jemallocator::usable_size(block));
-            counting.dealloc(block, layout(second));
-        }
-        assert_eq!(counting.0.load(Ordering::Relaxed), 0);
-    }
+    let [allocated, active, resident] =
+        [stats::allocated::read(), stats::active::read(), stats::resident::read()]
+            .map(|s| s.unwrap_or(0));
+    // The free blocks of our own slabs are fragmentation, as those of jemalloc's are.
+    [allocated.saturating_sub(small::spare_bytes()), active, resident]
 }
