@@ -1,17 +1,18 @@
 //! Who a client is, and what it may do.
 
+use picket_commands::{Args, Error, Flags, Outcome, option_reading_any_key};
 use picket_daemon::acl::{self, Acl, Attempt, Catalogue, Channel, CommandId, Context, UserId};
 use picket_daemon::config::ConfigError;
 use picket_daemon::pubsub::Kind;
 
 use super::Engine;
 use crate::client::{ClientId, Closing};
-use crate::command::{self, Args, Command, Error, Flag, Outcome};
-use crate::commands::{describe_client, option_reading_any_key};
+use crate::commands::describe_client;
+use crate::dispatch::{self, Command};
 
 pub(super) fn new_acl() -> Acl {
     Acl::new(Catalogue::new(
-        command::all().iter().map(|command| (&command.full_name, command.categories())),
+        dispatch::all().iter().map(|command| (&command.full_name, command.categories())),
     ))
 }
 
@@ -35,7 +36,8 @@ impl Engine {
     pub(crate) fn declare_users(&mut self) -> Result<(), ConfigError> {
         self.configure_acl(None);
         let logins = &self.config_source.logins;
-        self.acl.declare(logins, self.config.aclfile.clone())?;
+        self.acl
+            .declare(logins, self.config.aclfile.as_deref().map(picket_daemon::files::acl_file))?;
         if let Some(warning) = self.acl.requirepass_warning(logins) {
             tracing::warn!("{warning}");
         }
@@ -63,8 +65,11 @@ impl Engine {
     /// Logs a client in with the arguments of `AUTH`.
     pub(crate) fn log_in(&mut self, id: ClientId, credentials: Args<'_>) -> Outcome {
         let client = describe_client(self, &self.clients[id]);
-        self.clients[id].user =
-            Some(self.acl.authenticate(credentials, || client).map_err(Error::fixed)?);
+        self.clients[id].user = Some(
+            self.acl
+                .authenticate(credentials, || client, self.clock.unix_ms())
+                .map_err(Error::fixed)?,
+        );
         Ok(())
     }
 
@@ -91,7 +96,7 @@ impl Engine {
         args: Args<'_>,
         context: Context,
     ) -> Outcome {
-        if command.has(Flag::NoAuth) || self.clients[id].peer.replays() {
+        if command.has(Flags::NO_AUTH) || self.clients[id].peer.replays() {
             return Ok(());
         }
         let user_id = self.user_of(id);
@@ -115,7 +120,14 @@ impl Engine {
         }
         user.check(&attempt).map_err(|denial| {
             let client = describe_client(self, &self.clients[id]);
-            Error::coded(self.acl.deny(user_id, &attempt, denial, context, client))
+            Error::coded(self.acl.deny(
+                user_id,
+                &attempt,
+                denial,
+                context,
+                client,
+                self.clock.unix_ms(),
+            ))
         })
     }
 

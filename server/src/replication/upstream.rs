@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use picket_commands::Error;
 use picket_daemon::log;
 use picket_replication::quorum::{Consent, Holdings, NodeId, Objection, Offer, Roster};
 use picket_replication::{Credentials, Greeting, History, Offset, ReplicationId};
@@ -12,7 +13,6 @@ use tokio::task::AbortHandle;
 use super::Failover;
 use super::link::Link;
 use crate::client::{ClientId, Closing, Peer, Socket};
-use crate::command::Error;
 use crate::config::Address;
 use crate::durability::Standby;
 use crate::engine::{Engine, PauseScope, Reason};
@@ -252,6 +252,7 @@ impl Engine {
         log::set_role(log::Role::Master);
         self.config.replicaof = None;
         self.effects.selected = None;
+        self.durability.member.note_masters_voters(false);
         if self.has_diverged() {
             // Our data is now the group's. Other replicas hold what we skipped, and must not continue.
             self.replication.history = History::new(super::new_id());
