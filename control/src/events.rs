@@ -114,15 +114,14 @@ pub(crate) async fn run(options: Options, output: Output) -> Result<Verdict> {
 async fn past_failovers(access: &Access, groups: &[Group]) -> (Vec<Failover>, BTreeSet<String>) {
     let witnesses =
         groups.iter().flat_map(|group| group.views().map(move |witness| (group, witness)));
-    let errands =
-        witnesses.filter(|(_, (_, view))| view.is_picket).map(|(group, (sentinel, _))| {
-            let (dialer, address, name) =
-                (access.sentinels.clone(), sentinel.dialled.clone(), group.name.clone());
-            async move { (dialer.ask(&address, ["SENTINEL", "HISTORY", &name]).await, name) }
-        });
+    let jobs = witnesses.filter(|(_, (_, view))| view.is_picket).map(|(group, (sentinel, _))| {
+        let (dialer, address, name) =
+            (access.sentinels.clone(), sentinel.dialled.clone(), group.name.clone());
+        async move { (dialer.ask(&address, ["SENTINEL", "HISTORY", &name]).await, name) }
+    });
     let mut untold: BTreeSet<String> = groups.iter().map(|group| group.name.clone()).collect();
     let mut accounts = Vec::new();
-    for (reply, name) in all(errands).await {
+    for (reply, name) in all(jobs).await {
         if let Ok(reply) = reply {
             untold.remove(&name);
             accounts.extend(Record::list(&reply).iter().map(|record| Failover::new(&name, record)));

@@ -172,21 +172,21 @@ async fn within<T>(
         .unwrap_or_else(|_| Err(Fault::Unreachable("it did not answer in time".into())))
 }
 
-/// Runs many errands side by side, and returns their results in order.
+/// Runs many jobs side by side, and returns their results in order.
 pub(crate) async fn all<T: Send + 'static>(
-    errands: impl IntoIterator<Item = impl Future<Output = T> + Send + 'static>,
+    jobs: impl IntoIterator<Item = impl Future<Output = T> + Send + 'static>,
 ) -> Vec<T> {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    let start = |errand| {
+    let start = |job| {
         let places = places.clone();
         tokio::spawn(async move {
             let _place = places.acquire().await;
-            errand.await
+            job.await
         })
     };
-    let (tasks, mut results): (Vec<_>, _) = (errands.into_iter().map(start).collect(), Vec::new());
+    let (tasks, mut results): (Vec<_>, _) = (jobs.into_iter().map(start).collect(), Vec::new());
     for task in tasks {
-        results.push(task.await.expect("an errand neither panics nor is cancelled"));
+        results.push(task.await.expect("a job neither panics nor is cancelled"));
     }
     results
 }

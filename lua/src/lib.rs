@@ -3,6 +3,8 @@
 //!
 //! Internal to Picket: this API may change in any release.
 
+#![deny(clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod context;
 mod convert;
 mod flags;

@@ -4,6 +4,8 @@
 //!
 //! Internal to Picket: this API may change in any release.
 
+#![deny(clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod backlog;
 mod handshake;
 mod history;

@@ -6,6 +6,8 @@
 //!
 //! Internal to Picket: this API may change in any release.
 
+#![deny(clippy::disallowed_methods, clippy::disallowed_types)]
+
 pub mod client;
 pub mod info;
 pub mod link;

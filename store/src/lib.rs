@@ -5,6 +5,8 @@
 //!
 //! Internal to Picket: this API may change in any release.
 
+#![deny(clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod entry;
 pub mod geo;
 mod hash;

@@ -26,6 +26,7 @@ mod peer_files;
 mod persistence;
 mod promises;
 mod quorum;
+mod released;
 mod replica_settings;
 mod replicated_effects;
 mod replication;

@@ -63,7 +63,7 @@ pub(super) async fn inspect(access: &Access, groups: &[Group], sample: Duration)
         }))
     };
     let (before, pause) = (read_offsets().await, sleep(sample));
-    let errand = |server: &Server| {
+    let job = |server: &Server| {
         let (dialer, address) = (access.servers.clone(), server.address.clone());
         async move {
             let (presence, settings, denials) = match dialer.dial(&address).await {
@@ -78,7 +78,7 @@ pub(super) async fn inspect(access: &Access, groups: &[Group], sample: Duration)
         }
     };
     let servers = groups.iter().flat_map(Group::servers).filter(|server| server.answers_us());
-    let mut inspections: Inspections = all(servers.map(errand)).await.into_iter().collect();
+    let mut inspections: Inspections = all(servers.map(job)).await.into_iter().collect();
     if !before.is_empty() {
         pause.await;
     }

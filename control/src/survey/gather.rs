@@ -126,11 +126,11 @@ async fn interview_all(
     faults: &mut BTreeMap<Endpoint, Fault>,
 ) {
     let wanted = Arc::new(wanted);
-    let errands = addresses.into_iter().map(|address| {
+    let jobs = addresses.into_iter().map(|address| {
         let (dialer, wanted) = (access.sentinels.clone(), wanted.clone());
         async move { (interview(&dialer, &address, (*wanted).as_ref()).await, address) }
     });
-    for (outcome, address) in all(errands).await {
+    for (outcome, address) in all(jobs).await {
         match outcome {
             Ok(new) if interviews.iter().any(|earlier| earlier.id == new.id) => {}
             Ok(new) => interviews.push(new),
@@ -273,8 +273,8 @@ async fn ask_servers(access: &Access, groups: &mut [Group]) {
             |address| Server { address, records: Vec::new(), info: Info::default(), fault: None };
         group.replicas.extend(hidden.into_iter().map(server));
     }
-    let errands: Vec<_> = groups.iter().flat_map(Group::servers).map(ask).collect();
-    let mut answers = all(errands).await.into_iter();
+    let jobs: Vec<_> = groups.iter().flat_map(Group::servers).map(ask).collect();
+    let mut answers = all(jobs).await.into_iter();
     for group in groups {
         for (server, answer) in
             [&mut group.master].into_iter().chain(&mut group.replicas).zip(&mut answers)

@@ -2,6 +2,8 @@
 //!
 //! Internal to Picket: this API may change in any release.
 
+#![deny(clippy::disallowed_methods, clippy::disallowed_types)]
+
 pub mod acl;
 pub mod config;
 pub mod glob;

@@ -33,12 +33,12 @@ const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(20);
 pub struct Proxy {
     runtime: Runtime,
     conditions: watch::Sender<Conditions>,
-    doors: Vec<Door>,
+    frontends: Vec<Frontend>,
 }
 
 /// The address that one node is known by.
 #[derive(Debug)]
-struct Door {
+struct Frontend {
     node: Host,
     public: Port,
     private: SocketAddr,
@@ -54,29 +54,31 @@ impl Proxy {
             .enable_all()
             .build()
             .context("start the proxy")?;
-        Ok(Self { runtime, conditions: watch::Sender::default(), doors: Vec::new() })
+        Ok(Self { runtime, conditions: watch::Sender::default(), frontends: Vec::new() })
     }
 
-    /// A dead node's door is shut, so that connections are refused. Behind a partition it stays open,
-    /// since a refusal could not have crossed.
+    /// A dead node's frontend is closed, so that connections are refused. Behind a partition it
+    /// stays open, since a refusal could not have crossed.
     fn open_and_shut_doors(&mut self) -> Result<()> {
         let _inside = self.runtime.enter();
         let conditions = self.conditions.borrow().clone();
-        for door in &mut self.doors {
-            let is_cut = conditions.cut.iter().any(|&(a, b)| a == door.node || b == door.node);
-            if conditions.down.contains(&door.node) && !is_cut {
-                if let Some(task) = door.accepting.take() {
+        for frontend in &mut self.frontends {
+            let is_cut =
+                conditions.cut.iter().any(|&(a, b)| a == frontend.node || b == frontend.node);
+            if conditions.down.contains(&frontend.node) && !is_cut {
+                if let Some(task) = frontend.accepting.take() {
                     task.abort();
                     // Its result is the cancellation, by which time the listener is closed.
                     let _ = self.runtime.block_on(task);
                 }
-            } else if door.accepting.is_none() {
-                let public = door.public.addr();
+            } else if frontend.accepting.is_none() {
+                let public = frontend.public.addr();
                 // A process that another thread is starting holds the last listener until it execs.
                 let listener =
                     wait::until_ok(format!("port {public}"), PATIENCE, || listen(public))?;
-                let task = accept(listener, door.node, door.private, self.conditions.subscribe());
-                door.accepting = Some(self.runtime.spawn(task));
+                let task =
+                    accept(listener, frontend.node, frontend.private, self.conditions.subscribe());
+                frontend.accepting = Some(self.runtime.spawn(task));
             }
         }
         Ok(())
@@ -93,7 +95,7 @@ impl Network for Proxy {
         })?;
         let public = Port::reserve((ip, 0))?;
         let announce = Some(public.addr());
-        self.doors.push(Door { node, public, private: port.addr(), accepting: None });
+        self.frontends.push(Frontend { node, public, private: port.addr(), accepting: None });
         self.open_and_shut_doors()?;
         Ok(Placement { port, announce })
     }

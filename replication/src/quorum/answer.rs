@@ -4,10 +4,10 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::ids::{OrDash, Words};
-use super::{CharterId, Electorate, Epoch, NodeId, majority};
+use super::{Epoch, GenerationId, NodeId, VoterSet, majority};
 use crate::Offset;
 
-/// How far a server's data has come: the epoch of its last roster, and then its offset.
+/// How far a server's data has come: the epoch of its last membership record, and then its offset.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[expect(missing_docs, reason = "self-explanatory")]
 pub struct Rank {
@@ -24,31 +24,31 @@ pub struct Answer {
     pub promise: Epoch,
     /// Its data.
     pub rank: Rank,
-    /// Whether it may have forgotten what it vouched for.
+    /// Whether it may have forgotten what it acknowledged.
     pub is_recovering: bool,
     /// The voters that it knows.
-    pub electorate: Option<Electorate>,
+    pub voter_set: Option<VoterSet>,
 }
 
 impl Answer {
     /// Whether the server is one of the voters that it knows.
     pub fn is_voter(&self) -> bool {
-        self.electorate.as_ref().is_some_and(|known| known.voters.contains(&self.node))
+        self.voter_set.as_ref().is_some_and(|known| known.voters.contains(&self.node))
     }
 
     /// The period of quorum durability that the server knows of.
-    pub fn charter(&self) -> Option<CharterId> {
-        self.electorate.as_ref().map(|known| known.charter)
+    pub fn generation(&self) -> Option<GenerationId> {
+        self.voter_set.as_ref().map(|known| known.generation)
     }
 }
 
 impl fmt::Display for Answer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { node, promise, rank: Rank { epoch, offset }, is_recovering, electorate } = self;
+        let Self { node, promise, rank: Rank { epoch, offset }, is_recovering, voter_set } = self;
         write!(
             f,
             "picket-answer-1 {node} {promise} {epoch} {offset} {is_recovering} {}",
-            OrDash(electorate)
+            OrDash(voter_set)
         )
     }
 }
@@ -63,13 +63,7 @@ impl FromStr for Answer {
             words.next()?,
             Rank { epoch: words.next()?, offset: Offset(words.next()?) },
         );
-        Ok(Self {
-            node,
-            promise,
-            rank,
-            is_recovering: words.next()?,
-            electorate: words.optional()?,
-        })
+        Ok(Self { node, promise, rank, is_recovering: words.next()?, voter_set: words.optional()? })
     }
 }
 
@@ -88,24 +82,27 @@ pub enum Verdict {
 
 /// Judges a candidate by its own answer and the others to the same fence.
 pub fn judge(candidate: &Answer, answers: &[Answer]) -> Verdict {
-    let Some(electorate) = candidate.electorate.as_ref().filter(|_| candidate.is_voter()) else {
+    let Some(voter_set) = candidate.voter_set.as_ref().filter(|_| candidate.is_voter()) else {
         return Verdict::NotVoter;
     };
-    // One that has yet to hear of any voters has vouched for nothing, and its rank is the lowest.
+    // One that has yet to hear of any voters has acknowledged nothing, and its rank is the lowest.
     let yields = |answer: &&Answer| {
         answer.promise == candidate.promise
             && answer.rank <= candidate.rank
-            && answer.electorate.as_ref().is_none_or(|other| other.charter == electorate.charter)
+            && answer
+                .voter_set
+                .as_ref()
+                .is_none_or(|other| other.generation == voter_set.generation)
     };
     let answer_of =
         |voter: &NodeId| answers.iter().filter(yields).find(|answer| answer.node == *voter);
-    let yielding: Vec<_> = electorate.voters.iter().filter_map(answer_of).collect();
+    let yielding: Vec<_> = voter_set.voters.iter().filter_map(answer_of).collect();
     let reliable = yielding.iter().filter(|answer| !answer.is_recovering).count();
     match yielding.contains(&candidate) {
-        true if !candidate.is_recovering && reliable >= majority(electorate.voters.len()) => {
+        true if !candidate.is_recovering && reliable >= majority(voter_set.voters.len()) => {
             Verdict::Safe
         }
-        true if yielding.len() == electorate.voters.len() => Verdict::BestOfAll,
+        true if yielding.len() == voter_set.voters.len() => Verdict::BestOfAll,
         _ => Verdict::Unproven,
     }
 }

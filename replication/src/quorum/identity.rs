@@ -4,15 +4,15 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::ids::OrDash;
-use super::{CharterId, Electorate, Epoch, GroupId, NodeId};
+use super::{Epoch, GenerationId, GroupId, NodeId, VoterSet};
 use crate::Offset;
 
 /// What a restart can expect of the data on disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LogState {
-    /// It may lack writes that the server vouched for.
+    /// It may lack writes that the server acknowledged.
     Lossy,
-    /// The server vouches only for what it has synced.
+    /// The server acknowledges only what it has synced.
     Synced,
     /// The server stopped cleanly, with everything up to this offset saved.
     ClosedAt(Offset),
@@ -75,14 +75,14 @@ pub struct Identity {
     /// The highest epoch that it has accepted.
     pub promise: Epoch,
     /// The last voters that it has heard of. The quorum rules are in force while there are any.
-    pub electorate: Option<Electorate>,
+    pub voter_set: Option<VoterSet>,
     /// Whether a Picket sentinel has ever watched it.
     pub is_supervised: bool,
     /// What a restart can expect.
     pub log: LogState,
     /// The period of quorum durability that it saw a master end. To a sentinel this proves that the
     /// group is async again.
-    pub ended: Option<CharterId>,
+    pub ended: Option<GenerationId>,
     /// Whether its data lacks a write of the master's, although its offset is past that write.
     pub has_diverged: bool,
     /// Whether the last master that it followed had voters, whether or not they bind this server.
@@ -98,7 +98,7 @@ impl Identity {
             node,
             group: None,
             promise: Epoch(0),
-            electorate: None,
+            voter_set: None,
             is_supervised: false,
             log: LogState::Lossy,
             ended: None,
@@ -118,13 +118,13 @@ impl fmt::Display for Identity {
             OrDash(&self.group),
             self.promise
         )?;
-        writeln!(f, "voters {}\nsupervised {}", OrDash(&self.electorate), self.is_supervised)?;
+        writeln!(f, "voters {}\nsupervised {}", OrDash(&self.voter_set), self.is_supervised)?;
         match self.log {
             LogState::Lossy => writeln!(f, "log lossy"),
             LogState::Synced => writeln!(f, "log synced"),
             LogState::ClosedAt(offset) => writeln!(f, "log {offset}"),
         }?;
-        self.ended.iter().try_for_each(|charter| writeln!(f, "ended {charter}"))?;
+        self.ended.iter().try_for_each(|generation| writeln!(f, "ended {generation}"))?;
         if self.has_diverged {
             writeln!(f, "diverged true")?;
         }
@@ -160,7 +160,7 @@ impl FromStr for Identity {
             node: required(text, "node")?,
             group: parse(text, "group")?,
             promise: required(text, "promise")?,
-            electorate: parse(text, "voters")?,
+            voter_set: parse(text, "voters")?,
             is_supervised: required(text, "supervised")?,
             log: match required::<String>(text, "log")?.as_str() {
                 "lossy" => LogState::Lossy,

@@ -58,7 +58,8 @@ random_ids! {
     /// Names a master and its replicas, whatever their addresses.
     GroupId;
     /// Names one unbroken period of quorum durability in a group. Ranks compare only within one.
-    CharterId;
+    /// `INFO` calls it the charter.
+    GenerationId;
 }
 
 /// Shows a value, or `-` for none.

@@ -6,10 +6,10 @@ use crate::Offset;
 /// What a master knows within its own epoch.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Leadership {
-    /// Where its latest roster ends. The first is its marker.
+    /// Where its latest membership record ends. The first is its marker.
     last_change: Option<Offset>,
     confirmed: Option<Offset>,
-    /// The highest offset that each voter and each follower has vouched for, the master among them.
+    /// The highest offset that each voter and each follower has acknowledged, the master among them.
     votes: Vec<(NodeId, Offset)>,
 }
 
@@ -18,12 +18,12 @@ impl Leadership {
         self.confirmed
     }
 
-    /// Where the latest roster ends, if a majority holds it.
-    pub(super) fn confirmed_roster(&self) -> Option<Offset> {
+    /// Where the latest membership record ends, if a majority holds it.
+    pub(super) fn confirmed_membership(&self) -> Option<Offset> {
         self.last_change.filter(|&end| self.confirmed >= Some(end))
     }
 
-    pub(super) fn note_roster(&mut self, end: Offset) {
+    pub(super) fn note_membership(&mut self, end: Offset) {
         self.last_change = Some(end);
     }
 
@@ -33,7 +33,7 @@ impl Leadership {
 
     pub(super) fn note_vote(&mut self, node: NodeId, offset: Offset) {
         match self.votes.iter_mut().find(|(voter, _)| *voter == node) {
-            Some((_, vouched)) => *vouched = offset.max(*vouched),
+            Some((_, acknowledged)) => *acknowledged = offset.max(*acknowledged),
             None => self.votes.push((node, offset)),
         }
     }
@@ -50,9 +50,11 @@ impl Leadership {
             .filter(|&offset| votes().filter(|&other| other >= offset).count() >= needed)
             .max();
         // An older entry that a majority holds can still be overruled, until the marker is held too.
-        // And a new voter would not know that it had voted, until it holds the roster that names it.
+        // And a new voter would not know that it had voted, until it holds the membership record
+        // that names it.
         let held = held.filter(|&held| {
-            self.last_change.is_some_and(|roster| held >= roster) || waived == Some(Rule::Marker)
+            self.last_change.is_some_and(|membership| held >= membership)
+                || waived == Some(Rule::Marker)
         });
         let has_moved = held > self.confirmed;
         self.confirmed = self.confirmed.max(held);

@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::ids::{OrDash, Words};
-use super::{CharterId, Epoch, GroupId, NodeId, Rank, Roster};
+use super::{Epoch, GenerationId, GroupId, Membership, NodeId, Rank};
 use crate::{History, Offset, Position, Refusal, ReplicationId};
 
 /// A would-be replica: `REPLCONF picket <this>`.
@@ -35,13 +35,13 @@ impl FromStr for Applicant {
 
 /// What a server is to those who would follow it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum QuorumRole {
     /// It knows of no voters.
     Plain,
     /// It is the master of this epoch.
-    Leading(CharterId, Epoch),
+    Leading(GenerationId, Epoch),
     /// It is a replica in a group with voters.
-    Relaying(CharterId, Rank),
+    Relaying(GenerationId, Rank),
 }
 
 /// The answer to an [`Applicant`]. The `PSYNC` that follows is refused if it no longer holds.
@@ -50,7 +50,7 @@ pub struct Offer {
     /// The server's group.
     pub group: Option<GroupId>,
     /// Its place in that group.
-    pub standing: Standing,
+    pub quorum_role: QuorumRole,
     /// The streams that its data continues.
     pub history: History,
     /// How far it has come.
@@ -65,15 +65,20 @@ pub struct Offer {
 }
 
 impl Offer {
-    /// Whether a roster that starts at `offset` of the stream is from before the present period of
-    /// quorum durability, and must be passed over. A replica that restarted from an old snapshot
-    /// meets those again.
-    pub fn outdates(&self, roster: &Roster, offset: Offset) -> bool {
-        let (Standing::Leading(charter, _) | Standing::Relaying(charter, _)) = self.standing else {
+    /// Whether a membership record that starts at `offset` of the stream is from before the present
+    /// period of quorum durability, and must be passed over. A replica that restarted from an old
+    /// snapshot meets those again.
+    pub fn outdates(&self, membership: &Membership, offset: Offset) -> bool {
+        let (QuorumRole::Leading(generation, _) | QuorumRole::Relaying(generation, _)) =
+            self.quorum_role
+        else {
             return false;
         };
         offset < self.offset
-            && roster.electorate.as_ref().is_none_or(|electorate| electorate.charter != charter)
+            && membership
+                .voter_set
+                .as_ref()
+                .is_none_or(|voter_set| voter_set.generation != generation)
     }
 
     /// Whether following it would take back writes that a replica at `own` holds.
@@ -98,11 +103,11 @@ impl fmt::Display for Offer {
             previous.id,
             previous.offset
         )?;
-        match self.standing {
-            Standing::Plain => write!(f, "plain"),
-            Standing::Leading(charter, epoch) => write!(f, "leading {charter} {epoch}"),
-            Standing::Relaying(charter, rank) => {
-                write!(f, "relaying {charter} {} {}", rank.epoch, rank.offset)
+        match self.quorum_role {
+            QuorumRole::Plain => write!(f, "plain"),
+            QuorumRole::Leading(generation, epoch) => write!(f, "leading {generation} {epoch}"),
+            QuorumRole::Relaying(generation, rank) => {
+                write!(f, "relaying {generation} {} {}", rank.epoch, rank.offset)
             }
         }?;
         let flags = [
@@ -125,10 +130,10 @@ impl FromStr for Offer {
         let mut words = Words::of(text, "picket-offer-1")?;
         let (group, current, previous) =
             (words.optional()?, position(&mut words)?, position(&mut words)?);
-        let standing = match words.next::<String>()?.as_str() {
-            "plain" => Standing::Plain,
-            "leading" => Standing::Leading(words.next()?, words.next()?),
-            "relaying" => Standing::Relaying(
+        let quorum_role = match words.next::<String>()?.as_str() {
+            "plain" => QuorumRole::Plain,
+            "leading" => QuorumRole::Leading(words.next()?, words.next()?),
+            "relaying" => QuorumRole::Relaying(
                 words.next()?,
                 Rank { epoch: words.next()?, offset: Offset(words.next()?) },
             ),
@@ -142,7 +147,7 @@ impl FromStr for Offer {
             ["seats", "watched", "diverged"].map(|flag| words.has(flag));
         Ok(Self {
             group,
-            standing,
+            quorum_role,
             history,
             offset: current.offset,
             reports_seats,

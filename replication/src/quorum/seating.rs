@@ -10,7 +10,7 @@ use std::str::FromStr;
 
 use super::ids::{OrDash, Words};
 use super::leadership::Leadership;
-use super::roster::MAX_VOTERS;
+use super::membership::MAX_VOTERS;
 use super::{Epoch, NodeId, Rule, majority};
 use crate::Offset;
 
@@ -139,7 +139,7 @@ impl Seating {
     pub(super) fn review(&mut self, review: &Review<'_>) -> Option<Step> {
         self.take_attendance(review);
         let is_hasty = review.waived == Some(Rule::OneChange);
-        if review.votes.confirmed_roster().is_none() && !is_hasty {
+        if review.votes.confirmed_membership().is_none() && !is_hasty {
             return None;
         }
         let Attendance { offset, now_ms, .. } = review.attendance;
@@ -224,7 +224,7 @@ impl Seating {
                     && report.held_by_all > Some(joined_at);
                 start < joined_at || is_news_to_spare
             };
-            Some(start) < review.votes.confirmed_roster() || self.servers.iter().any(is_waiting)
+            Some(start) < review.votes.confirmed_membership() || self.servers.iter().any(is_waiting)
         });
         is_due.then(|| self.last_report.insert((report, review.attendance.offset)).0)
     }

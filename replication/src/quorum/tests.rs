@@ -10,14 +10,14 @@ struct Trio {
 }
 
 impl Trio {
-    /// Three voters, led by the first, that all hold the roster at offset 10.
+    /// Three voters, led by the first, that all hold the membership record at offset 10.
     fn new() -> Self {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
         let mut members = [(); 3].map(|()| Member::new(Identity::new(NodeId::random(&mut random))));
         let followers = [1, 2].map(|index| follower(&members[index]));
         assert_eq!(members[0].found(&followers[..1], 3, &mut random), None);
-        let roster = members[0].found(&followers, 3, &mut random).unwrap();
-        members.iter_mut().for_each(|member| member.apply(roster.clone(), Offset(10)));
+        let membership = members[0].found(&followers, 3, &mut random).unwrap();
+        members.iter_mut().for_each(|member| member.apply(membership.clone(), Offset(10)));
         Self { members, random }
     }
 
@@ -41,7 +41,7 @@ impl Trio {
     fn offer(&self, master: usize, offset: u64) -> Offer {
         let (master, offset) = (&self.members[master], Offset(offset));
         let offer = Offer {
-            standing: master.standing(offset),
+            quorum_role: master.quorum_role(offset),
             reports_seats: true,
             ..plain_offer(master.identity().group, History::new(id(b'a')), offset)
         };
@@ -77,7 +77,7 @@ fn plain_offer(group: Option<GroupId>, history: History, offset: Offset) -> Offe
     let (reports_seats, has_sentinel, has_diverged) = Default::default();
     Offer {
         group,
-        standing: Standing::Plain,
+        quorum_role: QuorumRole::Plain,
         history,
         offset,
         reports_seats,
@@ -105,8 +105,8 @@ fn only_the_best_of_a_majority_is_promoted_and_the_old_master_is_then_refused() 
     assert_eq!(trio.members[2].promote(Epoch(1), &answers[1..], false), Err(NotPromoted::Unproven));
     let promotion = trio.members[2].promote(Epoch(1), &answers, false).unwrap();
     assert!(!promotion.may_have_lost_writes);
-    assert_eq!(promotion.roster.to_string().parse().as_ref(), Ok(&promotion.roster));
-    trio.members[2].apply(promotion.roster, Offset(40));
+    assert_eq!(promotion.membership.to_string().parse().as_ref(), Ok(&promotion.membership));
+    trio.members[2].apply(promotion.membership, Offset(40));
     assert_eq!(
         [trio.follow(1, 0, 99), trio.follow(1, 2, 40)],
         [Err(Objection::StaleEpoch), Ok(())]
@@ -118,14 +118,14 @@ fn a_restarted_voter_counts_again_only_when_it_has_caught_up() {
     let mut trio = Trio::new();
     trio.restart(1);
     trio.follow(1, 0, 70).unwrap();
-    trio.members[1].vouch(Offset(69));
+    trio.members[1].offset_to_acknowledge(Offset(69));
     let mut early = Trio { members: trio.members.clone(), random: trio.random.clone() };
     let mut answers = early.fence(1, [(1, 0), (2, 30)]);
     assert_eq!(judge(&answers[1], &answers), Verdict::Unproven);
     early.restart(0);
     answers.push(early.members[0].fence(Epoch(1), Offset(0)).unwrap());
     assert_eq!(judge(&answers[1], &answers), Verdict::BestOfAll);
-    trio.members[1].vouch(Offset(70));
+    trio.members[1].offset_to_acknowledge(Offset(70));
     assert!(!trio.members[1].is_recovering());
 }
 
@@ -144,9 +144,10 @@ fn a_candidate_that_restarts_after_its_fence_is_not_promoted() {
 fn a_voter_resigns_when_its_master_leaves_quorum_durability() {
     let mut trio = Trio::new();
     let voter = &mut trio.members[1];
-    let roster = voter.roster().cloned().unwrap();
-    let (name, without_voters) = (voter.identity().node, Roster { electorate: None, ..roster });
-    assert_eq!(voter.adopt(Some(roster), &mut trio.random), Adoption::Held);
+    let membership = voter.membership().cloned().unwrap();
+    let (name, without_voters) =
+        (voter.identity().node, Membership { voter_set: None, ..membership });
+    assert_eq!(voter.adopt(Some(membership), &mut trio.random), Adoption::Held);
     assert_eq!(voter.identity().node, name);
     assert_eq!(voter.adopt(Some(without_voters.clone()), &mut trio.random), Adoption::Resigned);
     assert!(voter.identity().node != name && !voter.has_voters());
@@ -155,18 +156,21 @@ fn a_voter_resigns_when_its_master_leaves_quorum_durability() {
 }
 
 #[test]
-fn only_rosters_from_before_the_present_voters_are_outdated() {
+fn only_memberships_from_before_the_present_voters_are_outdated() {
     let mut trio = Trio::new();
-    let (offer, present) = (trio.offer(0, 70), trio.members[0].roster().cloned().unwrap());
-    let without_voters = Roster { electorate: None, ..present };
+    let (offer, present) = (trio.offer(0, 70), trio.members[0].membership().cloned().unwrap());
+    let without_voters = Membership { voter_set: None, ..present };
     let mut earlier = present.clone();
-    earlier.electorate.as_mut().unwrap().charter = CharterId::random(&mut trio.random);
+    earlier.voter_set.as_mut().unwrap().generation = GenerationId::random(&mut trio.random);
     assert_eq!(
-        [&present, &without_voters, &earlier].map(|roster| offer.outdates(roster, Offset(69))),
+        [&present, &without_voters, &earlier]
+            .map(|membership| offer.outdates(membership, Offset(69))),
         [false, true, true]
     );
     assert!(!offer.outdates(&without_voters, Offset(70)));
-    assert!(!Offer { standing: Standing::Plain, ..offer }.outdates(&without_voters, Offset(69)));
+    assert!(
+        !Offer { quorum_role: QuorumRole::Plain, ..offer }.outdates(&without_voters, Offset(69))
+    );
 }
 
 /// A master, its first two voters and a spare, as servers 0 to 3. Each announcement takes ten bytes.
@@ -207,12 +211,12 @@ impl Seats {
             let (offset, now_ms) = (Offset(self.offset), self.now_ms);
             let next = master.review(Attendance { followers: &followers, size: 3, offset, now_ms });
             self.offset += 10 * u64::from(next.is_some());
-            if let Some(Announcement::Roster(roster)) = next {
-                let voters = roster.electorate.iter().flat_map(|electorate| &electorate.voters);
+            if let Some(Announcement::Membership(membership)) = next {
+                let voters = membership.voter_set.iter().flat_map(|voter_set| &voter_set.voters);
                 let place =
                     |voter| nodes.iter().position(|node| node == voter).unwrap().to_string();
                 lists.push(voters.map(place).collect());
-                master.apply(roster, Offset(self.offset));
+                master.apply(membership, Offset(self.offset));
             }
         }
         lists
@@ -243,10 +247,10 @@ fn voters_do_not_change_in_favour_of_a_server_that_is_linked_but_silent() {
 #[test]
 fn a_spare_has_joined_once_every_voter_has_shown_life_since_it_connected() {
     let mut trio = Trio::new();
-    let (offer, roster) = (trio.offer(0, 50), trio.members[0].roster().cloned());
+    let (offer, membership) = (trio.offer(0, 50), trio.members[0].membership().cloned());
     let mut spare = Member::new(Identity::new(NodeId::random(&mut trio.random)));
     spare.consider(Some(&offer), Holdings::default(), Consent::None, &mut trio.random).unwrap();
-    assert_eq!(spare.adopt(roster, &mut trio.random), Adoption::Held);
+    assert_eq!(spare.adopt(membership, &mut trio.random), Adoption::Held);
     let joined = [(Some(60), 49), (None, 70), (Some(50), 70), (Some(51), 70), (None, 80)].map(
         |(held_by_all, offset)| {
             let report = SeatReport { held_by_all: held_by_all.map(Offset) };

@@ -12,6 +12,8 @@
 //!
 //! Internal to Picket: this API may change in any release.
 
+#![deny(clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod address;
 mod context;
 mod event;
@@ -25,13 +27,13 @@ mod names;
 mod node;
 mod operator;
 mod peer;
+mod picket_info;
 mod pulse;
 mod reason;
 mod report;
 mod scripts;
 mod sentinel;
 mod settings;
-mod standing;
 mod store;
 
 pub use address::{Endpoint, Host};

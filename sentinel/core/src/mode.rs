@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use picket_replication::quorum::{Answer, CharterId, Electorate, Epoch, Rank};
+use picket_replication::quorum::{Answer, Epoch, GenerationId, Rank, VoterSet};
 
 /// The field of `SENTINEL MASTER` in which a sentinel shows that a group has voters.
 pub(crate) const MODE_FIELD: &str = "durability";
@@ -24,7 +24,7 @@ pub enum Mode {
     Async {
         /// The period of quorum durability that is known to be over. A voter that was away when it
         /// ended still reports it.
-        ended: Option<CharterId>,
+        ended: Option<GenerationId>,
     },
     /// The master's durability is quorum, and it had no voters when it last reported. It may have
     /// them by now.
@@ -38,17 +38,17 @@ pub enum Mode {
 pub struct Voters {
     /// The epoch of the master that wrote the list.
     pub(crate) epoch: Epoch,
-    pub(crate) electorate: Electorate,
+    pub(crate) voter_set: VoterSet,
 }
 
 impl Voters {
     /// The list that goes with a server's data, if it has one.
     pub(crate) fn of(answer: &Answer) -> Option<Self> {
-        Some(Self { epoch: answer.rank.epoch, electorate: answer.electorate.clone()? })
+        Some(Self { epoch: answer.rank.epoch, voter_set: answer.voter_set.clone()? })
     }
 
-    pub(crate) fn charter(&self) -> CharterId {
-        self.electorate.charter
+    pub(crate) fn generation(&self) -> GenerationId {
+        self.voter_set.generation
     }
 
     /// Whether the voters among `answers` are too many for the rest to be a majority.
@@ -56,7 +56,7 @@ impl Voters {
         &self,
         answers: impl Iterator<Item = &'a Answer> + Clone,
     ) -> bool {
-        let voters = &self.electorate.voters;
+        let voters = &self.voter_set.voters;
         let others = voters.iter().filter(|&&voter| answers.clone().all(|it| it.node != voter));
         others.count() <= voters.len() / 2
     }
@@ -79,16 +79,16 @@ impl Mode {
     }
 }
 
-/// `unknown`, `secondhand`, `async [charter]`, `founding`, or `quorum epoch charter,voter,...`
+/// `unknown`, `secondhand`, `async [generation]`, `founding`, or `quorum epoch generation,voter,...`
 impl fmt::Display for Mode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Unknown => write!(f, "unknown"),
             Self::Secondhand => write!(f, "secondhand"),
             Self::Async { ended: None } => write!(f, "async"),
-            Self::Async { ended: Some(charter) } => write!(f, "async {charter}"),
+            Self::Async { ended: Some(generation) } => write!(f, "async {generation}"),
             Self::Founding => write!(f, "founding"),
-            Self::Quorum(Voters { epoch, electorate }) => write!(f, "quorum {epoch} {electorate}"),
+            Self::Quorum(Voters { epoch, voter_set }) => write!(f, "quorum {epoch} {voter_set}"),
         }
     }
 }
@@ -101,10 +101,10 @@ impl FromStr for Mode {
             ["unknown"] => Self::Unknown,
             ["secondhand"] => Self::Secondhand,
             ["async"] => Self::Async { ended: None },
-            ["async", charter] => Self::Async { ended: Some(charter.parse()?) },
+            ["async", generation] => Self::Async { ended: Some(generation.parse()?) },
             ["founding"] => Self::Founding,
-            ["quorum", epoch, electorate] => {
-                Self::Quorum(Voters { epoch: epoch.parse()?, electorate: electorate.parse()? })
+            ["quorum", epoch, voter_set] => {
+                Self::Quorum(Voters { epoch: epoch.parse()?, voter_set: voter_set.parse()? })
             }
             _ => return Err(()),
         })
@@ -117,9 +117,9 @@ mod tests {
 
     #[test]
     fn a_mode_reads_back_and_a_damaged_one_is_refused() {
-        let [charter, first, second] = ["ab", "cd", "ef"].map(|pair| pair.repeat(20));
-        let quorum = format!("quorum 7 {charter},{first},{second}");
-        let ended = format!("async {charter}");
+        let [generation, first, second] = ["ab", "cd", "ef"].map(|pair| pair.repeat(20));
+        let quorum = format!("quorum 7 {generation},{first},{second}");
+        let ended = format!("async {generation}");
         for text in ["unknown", "secondhand", "async", "founding", &ended, &quorum] {
             assert_eq!(text.parse::<Mode>().unwrap().to_string(), text);
         }

@@ -99,7 +99,7 @@ pub enum Reason {
     #[error("sentinel {0} may be leading a failover, so this one waits")]
     Deferring(SentinelId),
     #[error("a quorum agrees that the master is down, so this sentinel stands in epoch {0}")]
-    Standing(Epoch),
+    PicketInfo(Epoch),
     #[error("an operator asked for a failover, which takes epoch {0}")]
     Ordered(Epoch),
     #[error("sentinel {0} was lost in the middle of a handover, so this one finishes it")]

@@ -1,10 +1,10 @@
 //! What a server says of itself in `INFO`.
 
-use picket_replication::quorum::{Answer, CharterId};
+use picket_replication::quorum::{Answer, GenerationId};
 use picket_resp::info;
 
 use crate::mode::Voters;
-use crate::standing::{Layout, Protest, Standby, Standing};
+use crate::picket_info::{Layout, PicketInfo, Protest, Standby};
 use crate::{Endpoint, Epoch, HistoryId, MAX_REPLICAS, RunId};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,7 +24,7 @@ pub(crate) struct Report {
     /// The servers that replicate from it, whatever its own role.
     listed: Vec<Endpoint>,
     /// Absent unless the server is Picket.
-    pub(crate) standing: Option<Standing>,
+    pub(crate) picket: Option<PicketInfo>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -106,7 +106,7 @@ impl Report {
         };
         let fork = parent.zip(parent_end.map(|first_own| first_own.saturating_sub(1)));
         let offset = replica_offset.or(master_offset).unwrap_or(0);
-        let standing = is_picket.then(|| Standing::parse(text, offset)).flatten();
+        let picket = is_picket.then(|| PicketInfo::parse(text, offset)).flatten();
         Some(Self {
             run_id,
             loading,
@@ -118,25 +118,25 @@ impl Report {
             keeps_log,
             role,
             listed: replicas,
-            standing,
+            picket,
         })
     }
 
     pub(crate) fn standby(&self) -> Option<Standby> {
-        self.standing.as_ref()?.standby
+        self.picket.as_ref()?.standby
     }
 
     pub(crate) fn protest(&self) -> Option<Protest> {
-        self.standing.as_ref()?.protest
+        self.picket.as_ref()?.protest
     }
 
     /// What it would answer to a fence, if its durability is quorum.
     pub(crate) fn forecast(&self) -> Option<&Answer> {
-        Some(&self.standing.as_ref()?.votes.as_ref()?.forecast)
+        Some(&self.picket.as_ref()?.votes.as_ref()?.forecast)
     }
 
     pub(crate) fn promise(&self) -> Option<Epoch> {
-        Some(self.standing.as_ref()?.votes.as_ref()?.promise)
+        Some(self.picket.as_ref()?.votes.as_ref()?.promise)
     }
 
     pub(crate) fn voters(&self) -> Option<Voters> {
@@ -144,23 +144,23 @@ impl Report {
     }
 
     pub(crate) fn has_voters(&self) -> bool {
-        self.forecast().is_some_and(|forecast| forecast.electorate.is_some())
+        self.forecast().is_some_and(|forecast| forecast.voter_set.is_some())
     }
 
     pub(crate) fn is_voter(&self) -> bool {
         self.forecast().is_some_and(Answer::is_voter)
     }
 
-    pub(crate) fn ended_charter(&self) -> Option<CharterId> {
-        self.standing.as_ref()?.ended_charter
+    pub(crate) fn ended_generation(&self) -> Option<GenerationId> {
+        self.picket.as_ref()?.ended_generation
     }
 
     pub(crate) fn has_diverged(&self) -> bool {
-        self.standing.as_ref().is_some_and(|standing| standing.has_diverged)
+        self.picket.as_ref().is_some_and(|picket| picket.has_diverged)
     }
 
     pub(crate) fn layout(&self) -> Option<&Layout> {
-        self.standing.as_ref()?.layout.as_ref()
+        self.picket.as_ref()?.layout.as_ref()
     }
 
     /// Whether it follows nobody: a master, or one that stands by.

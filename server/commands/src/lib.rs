@@ -6,6 +6,8 @@
 //!
 //! Internal to Picket: this API may change in any release.
 
+#![deny(clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod bitmaps;
 mod common;
 mod digest;

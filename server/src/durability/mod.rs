@@ -15,7 +15,7 @@ use std::time::Instant;
 
 use picket_daemon::files;
 use picket_replication::Offset;
-use picket_replication::quorum::{Adoption, Epoch, GroupId, Identity, Member, NodeId, Roster};
+use picket_replication::quorum::{Adoption, Epoch, GroupId, Identity, Member, Membership, NodeId};
 use picket_store::rdb::Loaded;
 
 pub(crate) use self::confirm::Awaited;
@@ -24,8 +24,8 @@ use crate::client::{ClientId, Peer};
 use crate::config::Config;
 use crate::engine::Engine;
 
-/// The name under which a snapshot carries the roster.
-pub(crate) const ROSTER_AUX: &str = "picket-roster";
+/// The name under which a snapshot carries the membership record.
+pub(crate) const MEMBERSHIP_AUX: &str = "picket-roster";
 
 const RESIGNING: &str =
     "Leaving quorum durability: this server takes a new node id, and its votes no longer count";
@@ -36,8 +36,8 @@ pub(crate) struct Durability {
     state_file: PathBuf,
     has_state_file: bool,
     is_store_failing: bool,
-    /// The most that we have vouched for, to ourselves or to our master.
-    last_vouched: Option<Offset>,
+    /// The most that we have acknowledged, to ourselves or to our master.
+    last_acknowledged: Option<Offset>,
     confirmation: confirm::Confirmation,
 }
 
@@ -51,14 +51,14 @@ impl Durability {
             ),
             has_state_file: false,
             is_store_failing: false,
-            last_vouched: None,
+            last_acknowledged: None,
             confirmation: confirm::Confirmation::new(now),
         }
     }
 }
 
-pub(crate) fn roster_of(loaded: &Loaded) -> Option<Roster> {
-    parse(loaded.aux(ROSTER_AUX)?)
+pub(crate) fn membership_of(loaded: &Loaded) -> Option<Membership> {
+    parse(loaded.aux(MEMBERSHIP_AUX)?)
 }
 
 fn parse<T: FromStr>(text: &[u8]) -> Option<T> {
@@ -133,53 +133,58 @@ impl Engine {
 
     /// A `PING` in the master's stream or in the log has this argument.
     pub(crate) fn receive_announcement(&mut self, from: ClientId, text: &[u8]) {
-        if let Some(roster) = parse(text) {
-            self.receive_roster(from, roster);
+        if let Some(membership) = parse(text) {
+            self.receive_membership(from, membership);
         } else if let Some((report, offer)) = parse(text).zip(self.master_offer()) {
             self.durability.member.note_seats(report, self.replication.offset(), &offer);
         }
     }
 
-    fn receive_roster(&mut self, from: ClientId, roster: Roster) {
-        if self.is_bygone(&roster) {
+    fn receive_membership(&mut self, from: ClientId, membership: Membership) {
+        if self.is_stale_membership(&membership) {
             return;
         }
-        let (has_voters, roster) = (roster.electorate.is_some(), self.as_held(roster));
+        let (has_voters, membership) =
+            (membership.voter_set.is_some(), self.without_voters_if_async(membership));
         if self.clients[from].peer == Peer::Log {
-            return self.durability.member.replay(Some(roster));
+            return self.durability.member.replay(Some(membership));
         }
         self.durability.member.note_masters_voters(has_voters);
-        self.stage(None, &[b"PING", roster.to_string().as_bytes()]);
-        self.hold_roster(Some(roster));
+        self.stage(None, &[b"PING", membership.to_string().as_bytes()]);
+        self.hold_membership(Some(membership));
     }
 
-    /// Takes the roster that goes with a snapshot from the master.
-    pub(crate) fn adopt_roster(&mut self, roster: Option<Roster>) {
-        if roster.as_ref().is_some_and(|roster| roster.electorate.is_some()) {
+    /// Takes the membership record that goes with a snapshot from the master.
+    pub(crate) fn adopt_membership(&mut self, membership: Option<Membership>) {
+        if membership.as_ref().is_some_and(|membership| membership.voter_set.is_some()) {
             self.durability.member.note_masters_voters(true);
         }
-        self.hold_roster(roster.map(|roster| self.as_held(roster)));
+        self.hold_membership(membership.map(|membership| self.without_voters_if_async(membership)));
     }
 
-    fn hold_roster(&mut self, roster: Option<Roster>) {
-        if self.durability.member.adopt(roster, &mut rand::rng()) == Adoption::Resigned {
+    fn hold_membership(&mut self, membership: Option<Membership>) {
+        if self.durability.member.adopt(membership, &mut rand::rng()) == Adoption::Resigned {
             tracing::info!("{RESIGNING}");
         }
         self.store_identity();
     }
 
     /// A server whose durability is async follows a group with voters, but is not bound by them.
-    fn as_held(&self, roster: Roster) -> Roster {
-        Roster { electorate: roster.electorate.filter(|_| self.config.is_quorum), ..roster }
+    fn without_voters_if_async(&self, membership: Membership) -> Membership {
+        Membership {
+            voter_set: membership.voter_set.filter(|_| self.config.is_quorum),
+            ..membership
+        }
     }
 
-    /// As a master: puts a roster in the stream. It is stored first, or a restart might not know of it.
-    pub(crate) fn append_roster(&mut self, roster: Roster) {
+    /// As a master: puts a membership record in the stream. It is stored first, or a restart might
+    /// not know of it.
+    pub(crate) fn append_membership(&mut self, membership: Membership) {
         self.commit(None);
         self.replication.start_recording();
-        self.stage(None, &[b"PING", roster.to_string().as_bytes()]);
+        self.stage(None, &[b"PING", membership.to_string().as_bytes()]);
         self.commit(None);
-        self.durability.member.apply(roster, self.replication.offset());
+        self.durability.member.apply(membership, self.replication.offset());
         self.store_identity();
     }
 
@@ -188,7 +193,7 @@ impl Engine {
         let known = self.durability.member.identity().group;
         let group = known.or(wanted).unwrap_or_else(|| GroupId::random(&mut rand::rng()));
         if known.is_none() {
-            self.append_roster(Roster { group, epoch: Epoch(0), electorate: None });
+            self.append_membership(Membership { group, epoch: Epoch(0), voter_set: None });
         }
         group
     }
@@ -198,7 +203,7 @@ impl Engine {
         if old.is_quorum && !self.config.is_quorum && self.durability.member.has_voters() {
             tracing::info!("{RESIGNING}");
             match self.durability.member.leave_quorum(&mut rand::rng()) {
-                Some(roster) => self.append_roster(roster),
+                Some(membership) => self.append_membership(membership),
                 None => _ = self.store_identity(),
             }
         }

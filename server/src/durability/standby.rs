@@ -52,7 +52,7 @@ impl Engine {
     pub(crate) fn end_term(&mut self, was_master: bool) {
         self.replication.term.advance();
         self.forget_confirmation();
-        self.durability.last_vouched = None;
+        self.durability.last_acknowledged = None;
         if was_master && (self.config.is_quorum || self.standby().is_some()) {
             for id in
                 self.clients.select(|client| client.peer == Peer::Normal && !client.is_sentinel)
@@ -126,7 +126,7 @@ impl Engine {
     ) -> Result<bool, NotPromoted> {
         let promotion = self.durability.member.promote(epoch, answers, force)?;
         self.promote();
-        self.append_roster(promotion.roster);
+        self.append_membership(promotion.membership);
         if promotion.may_have_lost_writes {
             tracing::warn!(
                 "Master of epoch {epoch}, without a majority that is sure of its data. Writes since the last sync to disk may be gone."

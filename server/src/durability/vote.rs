@@ -23,7 +23,8 @@ impl Engine {
     pub(crate) fn restore_vote(&mut self, log: Option<Integrity>) {
         let offset = self.replication.position().map(|position| position.offset);
         let member = &mut self.durability.member;
-        // Data that stands at no offset must not rank by the epoch of a roster in it either.
+        // Data that stands at no offset must not rank by the epoch of a membership record in it
+        // either.
         if offset.is_none() && member.has_voters() {
             member.replay(None);
         }
@@ -52,8 +53,8 @@ impl Engine {
         }
     }
 
-    /// How much of the stream we may vouch for.
-    fn vouch(&mut self) -> Option<Offset> {
+    /// How much of the stream we may acknowledge.
+    fn offset_to_acknowledge(&mut self) -> Option<Offset> {
         let config = &self.config;
         let syncs_first = config.appendfsync == Fsync::Always
             && !config.no_appendfsync_on_rewrite
@@ -63,15 +64,15 @@ impl Engine {
         if !syncs_first {
             progress.acknowledged_unsynced = progress.changed;
         }
-        // What was vouched for under an earlier policy must have reached the disk too.
+        // What was acknowledged under an earlier policy must have reached the disk too.
         let is_synced = syncs_first && progress.synced >= progress.acknowledged_unsynced;
-        durability.member.vouch(offset);
+        durability.member.offset_to_acknowledge(offset);
         durability.member.expect_of_log(if is_synced { LogState::Synced } else { LogState::Lossy });
         self.update_watermark();
         if !self.durability.is_store_failing {
             self.store_identity();
         }
-        self.durability.member.vouch(offset)
+        self.durability.member.offset_to_acknowledge(offset)
     }
 
     /// As a voter: records how much of the log is synced, so that a restart notices if it is shorter.
@@ -82,12 +83,13 @@ impl Engine {
         }
     }
 
-    /// As a replica: what its next acknowledgement vouches for, if it votes.
+    /// As a replica: what its next acknowledgement acknowledges, if it votes.
     pub(crate) fn vote(&mut self) -> Option<Offset> {
         let is_known = self.replication.upstream.as_ref()?.known_as
             == Some(self.durability.member.identity().node);
-        let vote = if self.config.is_quorum && is_known { self.vouch() } else { None };
-        self.durability.last_vouched = vote.or(self.durability.last_vouched);
+        let vote =
+            if self.config.is_quorum && is_known { self.offset_to_acknowledge() } else { None };
+        self.durability.last_acknowledged = vote.or(self.durability.last_acknowledged);
         vote
     }
 
@@ -98,12 +100,12 @@ impl Engine {
             return;
         }
         if self.durability.member.is_leading() {
-            if let Some(offset) = self.vouch() {
-                self.durability.last_vouched = Some(offset);
+            if let Some(offset) = self.offset_to_acknowledge() {
+                self.durability.last_acknowledged = Some(offset);
                 self.count_vote(self.durability.member.identity().node, offset);
             }
         } else if self.master_client().is_some() {
-            let (last, vote) = (self.durability.last_vouched, self.vote());
+            let (last, vote) = (self.durability.last_acknowledged, self.vote());
             if vote.is_some() && vote != last {
                 self.acknowledge_with(vote);
             }

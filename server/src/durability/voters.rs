@@ -1,6 +1,6 @@
 //! A master's voters: who they are, founding and changing them, and letting one go that shuts down.
 
-use picket_replication::quorum::{Announcement, Attendance, Follower, NodeId, Roster};
+use picket_replication::quorum::{Announcement, Attendance, Follower, Membership, NodeId};
 
 use crate::client::{ClientId, Closing};
 use crate::config::Address;
@@ -61,7 +61,7 @@ impl Engine {
             match self.next_announcement() {
                 Some(Announcement::Probe) => self.probe(None),
                 Some(Announcement::Seats(report)) => self.probe(Some(report)),
-                Some(Announcement::Roster(roster)) => self.change_voters(roster),
+                Some(Announcement::Membership(membership)) => self.change_voters(membership),
                 None => {}
             }
         }
@@ -84,14 +84,14 @@ impl Engine {
         let first = member.found(attendance.followers, attendance.size, &mut rand::rng())?;
         // A sentinel that still took the group for async could promote a server that does not vote.
         self.alert_sentinels(None);
-        Some(Announcement::Roster(first))
+        Some(Announcement::Membership(first))
     }
 
-    fn change_voters(&mut self, roster: Roster) {
-        let voters = roster.electorate.iter().flat_map(|electorate| &electorate.voters);
+    fn change_voters(&mut self, membership: Membership) {
+        let voters = membership.voter_set.iter().flat_map(|voter_set| &voter_set.voters);
         let voters: Vec<_> = voters.map(NodeId::to_string).collect();
-        tracing::info!("The voters of epoch {} are now {}", roster.epoch, voters.join(", "));
-        self.append_roster(roster);
+        tracing::info!("The voters of epoch {} are now {}", membership.epoch, voters.join(", "));
+        self.append_membership(membership);
     }
 
     /// A voter that is shutting down exits when its link closes. By now its seat has been passed on,
@@ -111,7 +111,7 @@ impl Engine {
     }
 
     fn voters(&self) -> &[NodeId] {
-        self.durability.member.electorate().map_or(&[], |electorate| &electorate.voters)
+        self.durability.member.voter_set().map_or(&[], |voter_set| &voter_set.voters)
     }
 
     pub(crate) fn is_voter(&self, replica: &Replica) -> bool {

@@ -17,7 +17,7 @@ const TURN_OUTPUT: usize = 256 * 1024;
 /// What a connection does after writing what it can.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Next {
-    /// Waits for input, for its bell, or for `wake_at`.
+    /// Waits for input, for the engine to wake it, or for `wake_at`.
     Wait,
     /// Takes another turn: it has requests left.
     Again,

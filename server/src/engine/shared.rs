@@ -1,8 +1,8 @@
 //! The lock around the engine, and the way in while a script holds it for too long.
 //!
 //! A script runs under the lock like any command. Once it is *busy*, its thread gives the runtime's
-//! other tasks to another thread, and runs their errands between instructions. That is how clients
-//! get `BUSY` and can send `SCRIPT KILL`. Whatever is no errand waits for the script to end.
+//! other tasks to another thread, and runs their callbacks between instructions. That is how clients
+//! get `BUSY` and can send `SCRIPT KILL`. Only queued callbacks run; other work waits for the lock.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -18,12 +18,12 @@ use crate::dispatch::Names;
 /// How often a thread that waits for the lock looks whether a script has become busy.
 const PATIENCE: Duration = Duration::from_millis(10);
 
-type Errand = Box<dyn FnOnce(&mut Engine) + Send>;
+type Callback = Box<dyn FnOnce(&mut Engine) + Send>;
 
 struct Lock {
     engine: Mutex<Engine>,
     /// Present while a script is busy.
-    errands: Mutex<Option<Vec<Errand>>>,
+    callbacks: Mutex<Option<Vec<Callback>>>,
     script_ended: Notify,
 }
 
@@ -43,7 +43,7 @@ impl Shared {
     pub(crate) fn new(config: Config, source: Source, names: Names) -> Self {
         Self(Arc::new_cyclic(|lock| Lock {
             engine: Mutex::new(Engine::new(config, source, names, WeakShared(lock.clone()))),
-            errands: Mutex::default(),
+            callbacks: Mutex::default(),
             script_ended: Notify::new(),
         }))
     }
@@ -64,29 +64,29 @@ impl Shared {
     }
 
     fn is_busy(&self) -> bool {
-        self.0.errands.lock().is_some()
+        self.0.callbacks.lock().is_some()
     }
 
-    /// Runs `errand` now or, during a busy script, soon. It must neither read nor change data.
-    pub(crate) fn send(&self, errand: impl FnOnce(&mut Engine) + Send + 'static) {
+    /// Runs `callback` now or, during a busy script, soon. It must neither read nor change data.
+    pub(crate) fn send(&self, callback: impl FnOnce(&mut Engine) + Send + 'static) {
         loop {
             if let Some(mut engine) = self.lock_unless_busy() {
-                return errand(&mut engine);
+                return callback(&mut engine);
             }
-            if let Some(errands) = &mut *self.0.errands.lock() {
-                return errands.push(Box::new(errand));
+            if let Some(callbacks) = &mut *self.0.callbacks.lock() {
+                return callbacks.push(Box::new(callback));
             }
         }
     }
 
-    /// Like `send`, for an errand with a result.
+    /// Like `send`, for a callback with a result.
     pub(crate) async fn visit<R: Send + 'static>(
         &self,
-        errand: impl FnOnce(&mut Engine) -> R + Send + 'static,
+        callback: impl FnOnce(&mut Engine) -> R + Send + 'static,
     ) -> R {
         let (sender, result) = oneshot::channel();
-        self.send(|engine| _ = sender.send(errand(engine)));
-        result.await.expect("every errand is run")
+        self.send(|engine| _ = sender.send(callback(engine)));
+        result.await.expect("every callback is run")
     }
 
     /// Waits for a busy script to end, without holding a thread.
@@ -107,8 +107,8 @@ fn entered(mut engine: MutexGuard<'_, Engine>) -> MutexGuard<'_, Engine> {
 
 impl Engine {
     /// Called by a script as it becomes busy.
-    pub(crate) fn invite_errands(&self) {
-        *self.shared().0.errands.lock() = Some(Vec::new());
+    pub(crate) fn invite_callbacks(&self) {
+        *self.shared().0.callbacks.lock() = Some(Vec::new());
     }
 
     /// Has another thread run this one's tasks. A busy script must do so again now and then: if
@@ -120,16 +120,16 @@ impl Engine {
         }
     }
 
-    pub(crate) fn run_errands(&mut self) {
-        let errands = self.shared().0.errands.lock().as_mut().map(std::mem::take);
-        errands.into_iter().flatten().for_each(|errand| errand(self));
+    pub(crate) fn run_callbacks(&mut self) {
+        let callbacks = self.shared().0.callbacks.lock().as_mut().map(std::mem::take);
+        callbacks.into_iter().flatten().for_each(|callback| callback(self));
     }
 
     /// Called by a busy script as it ends.
-    pub(crate) fn dismiss_errands(&mut self) {
+    pub(crate) fn dismiss_callbacks(&mut self) {
         let Shared(lock) = self.shared();
-        let errands = lock.errands.lock().take();
-        errands.into_iter().flatten().for_each(|errand| errand(self));
+        let callbacks = lock.callbacks.lock().take();
+        callbacks.into_iter().flatten().for_each(|callback| callback(self));
         lock.script_ended.notify_waiters();
     }
 }

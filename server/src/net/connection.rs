@@ -139,10 +139,10 @@ impl Connection {
     async fn visit_busy(&mut self, engine: &Shared, id: ClientId) -> Option<Turn> {
         let mut buffers = std::mem::take(&mut self.buffers);
         let turn;
-        let errand = move |engine: &mut Engine| {
+        let callback = move |engine: &mut Engine| {
             (engine.may_interrupt(id).then(|| engine.serve(id, buffers.get())), buffers)
         };
-        (turn, self.buffers) = engine.visit(errand).await;
+        (turn, self.buffers) = engine.visit(callback).await;
         if turn.is_none() {
             engine.outwait_script().await;
         }
@@ -170,7 +170,7 @@ impl Connection {
             _ = pin!(tokio::task::yield_now()).poll(cx);
             return Poll::Pending;
         }
-        // Input comes before the bell, or a stream of messages could starve it.
+        // Input comes before wake-ups, or a stream of messages could starve it.
         if turn.next != Next::Close
             && !self.has_input_ended
             && let Poll::Ready(count) =

@@ -156,7 +156,7 @@ impl Engine {
     pub(crate) fn install(&mut self, Image { rdb: loaded, libraries }: Image) {
         self.install_libraries(libraries);
         if self.is_starting() {
-            self.durability.member.replay(crate::durability::roster_of(&loaded));
+            self.durability.member.replay(crate::durability::membership_of(&loaded));
         }
         self.persistence.last_load = (loaded.keys, loaded.expired);
         let all: Vec<_> = self.keyspace.indexes().collect();

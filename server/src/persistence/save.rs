@@ -9,7 +9,7 @@ use picket_store::Eviction;
 use picket_store::rdb::{Header, Writer};
 
 use super::Purpose;
-use crate::durability::ROSTER_AUX;
+use crate::durability::MEMBERSHIP_AUX;
 use crate::engine::Engine;
 
 /// How long a failed background save is left before it is tried again.
@@ -56,7 +56,12 @@ impl Engine {
             aux.push(("repl-id", position.id.to_string()));
             aux.push(("repl-offset", position.offset.to_string()));
         }
-        aux.extend(self.durability.member.roster().map(|roster| (ROSTER_AUX, roster.to_string())));
+        aux.extend(
+            self.durability
+                .member
+                .membership()
+                .map(|membership| (MEMBERSHIP_AUX, membership.to_string())),
+        );
         let eviction = self.config.maxmemory_policy.eviction();
         let needs_usage = eviction.is_some_and(|(_, order)| order == Eviction::LeastUsed);
         Header {

@@ -139,7 +139,7 @@ impl Engine {
             self.drop_replicas();
             self.flush_databases(&self.keyspace.indexes().collect::<Vec<_>>());
             self.replication.forget_history(Offset(0));
-            self.forget_roster();
+            self.forget_membership();
             self.stage(None, &[b"FLUSHALL"]);
             self.commit(None);
             self.end_batch();
@@ -178,7 +178,7 @@ impl Engine {
             .unwrap_or_default();
         let is_diverged_copy = self.master_offer().is_some_and(|offer| offer.has_diverged);
         self.durability.member.note_divergence(is_diverged_copy);
-        self.adopt_roster(crate::durability::roster_of(&loaded.rdb));
+        self.adopt_membership(crate::durability::membership_of(&loaded.rdb));
         self.install(loaded);
         // Whatever was there before, the data now differs from the file by all or by nothing.
         self.keyspace.journal().count_writes(1);

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use picket_commands::Error;
 use picket_daemon::log;
-use picket_replication::quorum::{Consent, Holdings, NodeId, Objection, Offer, Roster};
+use picket_replication::quorum::{Consent, Holdings, Membership, NodeId, Objection, Offer};
 use picket_replication::{Credentials, Greeting, History, Offset, ReplicationId};
 use picket_resp::number::Digits;
 use picket_resp::write_command;
@@ -185,9 +185,10 @@ impl Engine {
         verdict
     }
 
-    /// Whether a roster in the stream must be passed over.
-    pub(crate) fn is_bygone(&self, roster: &Roster) -> bool {
-        self.master_offer().is_some_and(|offer| offer.outdates(roster, self.replication.offset()))
+    /// Whether a membership record in the stream must be passed over.
+    pub(crate) fn is_stale_membership(&self, membership: &Membership) -> bool {
+        self.master_offer()
+            .is_some_and(|offer| offer.outdates(membership, self.replication.offset()))
     }
 
     /// A command of the master's has failed here, so our data is no longer what our offset says.
@@ -208,20 +209,20 @@ impl Engine {
         }
     }
 
-    /// A voter must not vouch for a write that it lacks, so it starts a full sync at once.
+    /// A voter must not acknowledge a write that it lacks, so it starts a full sync at once.
     fn disown_data(&mut self, master: ClientId) {
         tracing::warn!(
             "This voter's data has diverged, so it does not vote until it has had a full sync"
         );
         self.close_client(master, Closing::Now);
-        self.adopt_roster(None);
+        self.adopt_membership(None);
         self.replication.forget_history(Offset(0));
         self.drop_replicas();
     }
 
     /// Our data was discarded in the middle of a sync, which goes on.
-    pub(super) fn forget_roster(&mut self) {
-        self.adopt_roster(None);
+    pub(super) fn forget_membership(&mut self) {
+        self.adopt_membership(None);
         _ = self.consider(self.master_offer());
     }
 

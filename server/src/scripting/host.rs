@@ -137,13 +137,13 @@ impl<'a> ScriptHost<'a> {
                 "Slow script detected: still in execution after {} milliseconds. Other clients now get BUSY.",
                 elapsed.as_millis()
             );
-            self.engine.invite_errands();
+            self.engine.invite_callbacks();
         }
         if now >= self.running().next_handover {
             self.running().next_handover = now + HANDOVER_PERIOD;
             Engine::hand_over_tasks();
         }
-        self.engine.run_errands();
+        self.engine.run_callbacks();
     }
 }
 

@@ -34,7 +34,7 @@ pub(crate) enum Kind {
     Function,
 }
 
-/// The script that is running, as other clients' errands see it.
+/// The script that is running, as other clients' callbacks see it.
 pub(crate) struct Running {
     pub(crate) kind: Kind,
     pub(crate) started: Instant,
@@ -173,7 +173,7 @@ impl ScriptHost<'_> {
         });
         let ending = script(&mut self);
         if self.running().busy_with.is_some() {
-            self.engine.dismiss_errands();
+            self.engine.dismiss_callbacks();
         }
         self.engine.scripting.running = None;
         self.engine.clients[self.id].db = db;

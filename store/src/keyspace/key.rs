@@ -1,4 +1,4 @@
-//! The door: every change of a key is made here.
+//! All writes go through `Key`, which records each change.
 //!
 //! What builds a [`Key`] or an [`Edit`] is always inlined: moving one costs more than building it.
 

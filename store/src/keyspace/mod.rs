@@ -1,8 +1,8 @@
-//! The databases, and the one door through which their keys change.
+//! The databases, and the one handle through which their keys change.
 //!
 //! A command gets a [`Db`], opens a [`Key`] and changes it through that. Before a change the key
 //! serves any running snapshot; after it, it writes the [`Journal`], from which the server serves
-//! `WATCH`, notifications, tracking and blocked clients. Expiry and eviction use the same door.
+//! `WATCH`, notifications, tracking and blocked clients. Expiry and eviction use the same handle.
 
 mod database;
 mod db;

@@ -75,12 +75,12 @@ fn durability(voter: &Voter) -> Vec<String> {
         }
     }
     if voter.kind == Kind::Quorum {
-        let electorate = member.electorate().map(ToString::to_string).unwrap_or_default();
-        let (charter, voters) = electorate.split_once(',').unwrap_or_default();
+        let voter_set = member.voter_set().map(ToString::to_string).unwrap_or_default();
+        let (generation, voters) = voter_set.split_once(',').unwrap_or_default();
         lines.extend([
             format!("quorum_epoch:{}", member.rank(voter.offset()).epoch),
             format!("quorum_promise:{}", identity.promise),
-            format!("quorum_charter:{charter}\nquorum_voters:{voters}"),
+            format!("quorum_charter:{generation}\nquorum_voters:{voters}"),
             format!("quorum_recovering:{}", u8::from(member.is_recovering())),
         ]);
     }

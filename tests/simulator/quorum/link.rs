@@ -3,7 +3,7 @@
 //! Messages may be late or lost. A master sends again from the last acknowledged offset, which gives
 //! the stream TCP's order.
 
-use picket_replication::quorum::{Adoption, Applicant, Consent, Holdings, Offer, Roster};
+use picket_replication::quorum::{Adoption, Applicant, Consent, Holdings, Membership, Offer};
 use picket_replication::{History, Offset, Position, ReplicationId};
 use picket_sentinel_core::{Millis, RunId};
 
@@ -170,7 +170,7 @@ impl World {
                 voter.would_be_replicas.insert(link.0, now);
                 let offer = Offer {
                     group: voter.member.identity().group,
-                    standing: voter.member.standing(voter.offset()),
+                    quorum_role: voter.member.quorum_role(voter.offset()),
                     history: voter.history,
                     offset: voter.offset(),
                     reports_seats: true,
@@ -281,8 +281,8 @@ impl World {
                 self.note(Machine::Server(index), "loads a snapshot");
                 let voter = self.voter(index);
                 (voter.history, voter.log, voter.sessions) = (history, log, Vec::new());
-                let roster = voter.last_roster();
-                self.adopt(index, roster);
+                let membership = voter.last_membership();
+                self.adopt(index, membership);
                 self.start_streaming(index, offer);
             }
             (Phase::Streaming { offer }, Content::Stream { start, entries }) => {
@@ -297,7 +297,9 @@ impl World {
                 if length < entries.len()
                     && self.hosts.is_empty()
                     && let Some(master) = self.servers[index].master
-                    && entries[length..].iter().any(|(_, entry)| matches!(entry, Entry::Roster(_)))
+                    && entries[length..]
+                        .iter()
+                        .any(|(_, entry)| matches!(entry, Entry::Membership(_)))
                 {
                     self.network.cuts.insert((Machine::Server(master), Machine::Server(index)));
                 }
@@ -316,13 +318,15 @@ impl World {
     fn receive_entry(&mut self, index: usize, entry: Entry, offer: &Offer) {
         let offset = self.voter(index).offset();
         let entry = match entry {
-            Entry::Roster(roster) | Entry::Outdated(roster) if offer.outdates(&roster, offset) => {
-                Entry::Outdated(roster)
+            Entry::Membership(membership) | Entry::Outdated(membership)
+                if offer.outdates(&membership, offset) =>
+            {
+                Entry::Outdated(membership)
             }
-            Entry::Roster(roster) | Entry::Outdated(roster) => {
-                let held = self.voter(index).as_held(&roster);
+            Entry::Membership(membership) | Entry::Outdated(membership) => {
+                let held = self.voter(index).without_voters_if_async(&membership);
                 self.adopt(index, Some(held));
-                Entry::Roster(roster)
+                Entry::Membership(membership)
             }
             Entry::Seats(report) => {
                 self.voter(index).member.note_seats(report, offset, offer);
@@ -335,9 +339,9 @@ impl World {
     }
 
     /// No simulated group leaves quorum durability, so no voter has cause to resign.
-    fn adopt(&mut self, index: usize, roster: Option<Roster>) {
+    fn adopt(&mut self, index: usize, membership: Option<Membership>) {
         let voter = &mut self.quorum.as_mut().unwrap().voters[index];
-        let adoption = voter.member.adopt(roster, &mut self.rng);
+        let adoption = voter.member.adopt(membership, &mut self.rng);
         voter.store_identity();
         self.judge((adoption == Adoption::Held).then_some(()).ok_or("a voter gave up its votes"));
     }
@@ -350,7 +354,7 @@ impl World {
     }
 
     fn vote(&mut self, index: usize) {
-        if let Some(offset) = self.vouch(index) {
+        if let Some(offset) = self.offset_to_acknowledge(index) {
             let Voter { kind, is_leaving, .. } = *self.voter(index);
             let is_vote = kind == Kind::Quorum;
             self.tell_master(index, Content::Acknowledge { offset, is_vote, is_leaving });

@@ -75,11 +75,11 @@ impl World {
         let answers: Vec<Answer> = in_reach.iter().map(answer).collect();
         let promise = |index: usize| voters[index].member.identity().promise;
         let can_go_on = |(&index, own): (&usize, &Answer)| {
-            let Some(electorate) = own.electorate.as_ref() else { return false };
+            let Some(voter_set) = own.voter_set.as_ref() else { return false };
             let would_follow = in_reach.iter().zip(&answers).filter(|&(&other, answer)| {
-                electorate.voters.contains(&answer.node) && promise(other) <= promise(index)
+                voter_set.voters.contains(&answer.node) && promise(other) <= promise(index)
             });
-            voters[index].member.is_leading() && would_follow.count() > electorate.voters.len() / 2
+            voters[index].member.is_leading() && would_follow.count() > voter_set.voters.len() / 2
         };
         in_reach.iter().zip(&answers).any(can_go_on)
             || answers.iter().any(|answer| judge(answer, &answers) == Verdict::Safe)

@@ -19,7 +19,7 @@ mod voter;
 use std::collections::BTreeMap;
 
 use picket_replication::quorum::{
-    Consent, Identity, Member, NodeId, Objection, Roster, Rule, SeatReport,
+    Consent, Identity, Member, Membership, NodeId, Objection, Rule, SeatReport,
 };
 use picket_replication::{History, Offset, Position, ReplicationId};
 use picket_sentinel_core::Millis;
@@ -53,9 +53,9 @@ pub(crate) enum Entry {
     Write(u64),
     Probe,
     Seats(SeatReport),
-    Roster(Roster),
+    Membership(Membership),
     /// One that this server passed over. It is in its stream, and not in its data.
-    Outdated(Roster),
+    Outdated(Membership),
 }
 
 /// Each entry, with the history under which a restart would find it.
@@ -122,17 +122,17 @@ impl Voter {
         Position { id: self.history.id, offset: self.offset() }
     }
 
-    fn last_roster(&self) -> Option<Roster> {
+    fn last_membership(&self) -> Option<Membership> {
         self.log.iter().rev().find_map(|(_, entry)| match entry {
-            Entry::Roster(roster) => Some(self.as_held(roster)),
+            Entry::Membership(membership) => Some(self.without_voters_if_async(membership)),
             _ => None,
         })
     }
 
-    /// Only a server whose durability is quorum is bound by the voters in a roster.
-    fn as_held(&self, roster: &Roster) -> Roster {
-        let electorate = roster.electorate.clone().filter(|_| self.kind == Kind::Quorum);
-        Roster { electorate, ..*roster }
+    /// Only a server whose durability is quorum is bound by the voters in a membership record.
+    fn without_voters_if_async(&self, membership: &Membership) -> Membership {
+        let voter_set = membership.voter_set.clone().filter(|_| self.kind == Kind::Quorum);
+        Membership { voter_set, ..*membership }
     }
 
     fn store_identity(&mut self) {

@@ -68,11 +68,11 @@ impl World {
             }
             // It founded a group or its voters out of sight, and the others have since done so too.
             let ids = |server: &Voter| {
-                (server.member.identity().group, server.member.electorate().map(|it| it.charter))
+                (server.member.identity().group, server.member.voter_set().map(|it| it.generation))
             };
-            let (theirs, (group, charter)) = (ids(self.voter(master)), ids(self.voter(index)));
-            let is_outsider =
-                group.is_some() && group != theirs.0 || charter.is_some() && charter != theirs.1;
+            let (theirs, (group, generation)) = (ids(self.voter(master)), ids(self.voter(index)));
+            let is_outsider = group.is_some() && group != theirs.0
+                || generation.is_some() && generation != theirs.1;
             if is_outsider || !self.hosts.iter().any(|host| host.knows(index)) {
                 self.assign_voter(index, Some(master));
                 self.voter(index).consent = Consent::Operator;

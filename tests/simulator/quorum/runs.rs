@@ -64,11 +64,11 @@ impl World {
         let (master, Quorum { voters, size, .. }) =
             (self.settled()?, self.quorum.as_ref().unwrap());
         let member = &voters[master].member;
-        let named = member.electorate().map_or(&[][..], |electorate| &electorate.voters);
+        let named = member.voter_set().map_or(&[][..], |voter_set| &voter_set.voters);
         let is_ready = |voter: &&Voter| {
             named.contains(&voter.member.identity().node)
                 && !voter.member.is_recovering()
-                && voter.member.electorate() == member.electorate()
+                && voter.member.voter_set() == member.voter_set()
         };
         let ready =
             self.quorum_servers().iter().map(|&index| &voters[index]).filter(is_ready).count();

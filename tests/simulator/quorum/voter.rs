@@ -1,7 +1,8 @@
 //! A Picket server's life: starts, crashes, clients' commands and sentinels' orders.
 
 use picket_replication::quorum::{
-    Announcement, Answer, Attendance, Consent, Epoch, Follower, GroupId, LogState, Member, Roster,
+    Announcement, Answer, Attendance, Consent, Epoch, Follower, GroupId, LogState, Member,
+    Membership,
 };
 use picket_replication::{Offset, ReplicationId};
 use picket_sentinel_core::{Command, Millis, Reply};
@@ -47,7 +48,7 @@ impl World {
         (voter.is_leaving, voter.consent) = (false, Consent::None);
         voter.would_be_replicas.clear();
         waived.into_iter().for_each(|rule| voter.member.waive(rule));
-        voter.member.replay(voter.last_roster());
+        voter.member.replay(voter.last_membership());
         voter.history =
             voter.log.last().map_or(picket_replication::History::new(id), |&(history, _)| history);
         voter.member.loaded(Some(voter.offset()), disk != Disk::Nothing, was_master);
@@ -107,25 +108,25 @@ impl World {
     fn lead_with(&mut self, index: usize, entry: Entry) {
         let voter = self.voter(index);
         voter.log.push((voter.history, entry.clone()));
-        if let Entry::Roster(roster) = entry {
-            voter.member.apply(roster, voter.offset());
+        if let Entry::Membership(membership) = entry {
+            voter.member.apply(membership, voter.offset());
             voter.store_identity();
         }
         self.feed(index, false);
         let node = self.voter(index).member.identity().node;
-        if let Some(offset) = self.vouch(index) {
+        if let Some(offset) = self.offset_to_acknowledge(index) {
             self.count_vote(index, node, offset);
         }
     }
 
-    pub(super) fn vouch(&mut self, index: usize) -> Option<Offset> {
+    pub(super) fn offset_to_acknowledge(&mut self, index: usize) -> Option<Offset> {
         let log =
             if self.quorum().disk == Disk::Everything { LogState::Synced } else { LogState::Lossy };
         let voter = self.voter(index);
-        voter.member.vouch(voter.offset());
+        voter.member.offset_to_acknowledge(voter.offset());
         voter.member.expect_of_log(log);
         voter.store_identity();
-        voter.member.vouch(voter.offset())
+        voter.member.offset_to_acknowledge(voter.offset())
     }
 
     pub(super) fn count_vote(
@@ -207,10 +208,10 @@ impl World {
             match self.next_announcement(index) {
                 Some(Announcement::Probe) => self.lead_with(index, Entry::Probe),
                 Some(Announcement::Seats(report)) => self.lead_with(index, Entry::Seats(report)),
-                Some(Announcement::Roster(roster)) => {
-                    let count = roster.electorate.as_ref().unwrap().voters.len();
+                Some(Announcement::Membership(membership)) => {
+                    let count = membership.voter_set.as_ref().unwrap().voters.len();
                     self.note(Machine::Server(index), format_args!("has {count} voters"));
-                    self.lead_with(index, Entry::Roster(roster));
+                    self.lead_with(index, Entry::Membership(membership));
                 }
                 None => {}
             }
@@ -246,7 +247,7 @@ impl World {
         }
         let first = voter.member.found(&followers, *size, &mut self.rng)?;
         self.alert_sentinels(index, None);
-        Some(Announcement::Roster(first))
+        Some(Announcement::Membership(first))
     }
 
     pub(super) fn alert_sentinels(&mut self, index: usize, except: Option<Wire>) {
@@ -306,13 +307,13 @@ impl World {
         );
         let Quorum { voters, ledger, disk, flushes_first, .. } = self.quorum();
         // A rival of a later epoch may have gone ahead, and then this one will confirm nothing.
-        let is_latest = voters
-            .iter()
-            .all(|other| other.last_roster().is_none_or(|roster| roster.epoch <= epoch));
+        let is_latest = voters.iter().all(|other| {
+            other.last_membership().is_none_or(|membership| membership.epoch <= epoch)
+        });
         let has_intact_copy = ledger.check_holds_all(&voters[index].log).is_err()
             && answers.iter().any(|answer| {
                 let other = voters.iter().find(|it| it.member.identity().node == answer.node);
-                answer.electorate == promotion.roster.electorate
+                answer.voter_set == promotion.membership.voter_set
                     && other.is_some_and(|it| {
                         it.member.rank(it.offset()) == answer.rank
                             && ledger.check_holds_all(&it.log).is_ok()
@@ -332,7 +333,7 @@ impl World {
         };
         self.judge(verdict);
         self.become_master(index);
-        self.lead_with(index, Entry::Roster(promotion.roster));
+        self.lead_with(index, Entry::Membership(promotion.membership));
         Ok(())
     }
 
@@ -397,7 +398,7 @@ impl World {
                     let group = wanted.unwrap_or_else(|| GroupId::random(&mut self.rng));
                     self.lead_with(
                         index,
-                        Entry::Roster(Roster { group, epoch: Epoch(0), electorate: None }),
+                        Entry::Membership(Membership { group, epoch: Epoch(0), voter_set: None }),
                     );
                 }
                 Ok("OK".into())

@@ -1,7 +1,9 @@
-//! Choosing whom to follow, and taking rosters from it.
+//! Choosing whom to follow, and taking membership records from it.
 
 use super::{Joining, Member, Recovery};
-use crate::quorum::{Applicant, Consent, NodeId, Objection, Offer, Roster, SeatReport, Standing};
+use crate::quorum::{
+    Applicant, Consent, Membership, NodeId, Objection, Offer, QuorumRole, SeatReport,
+};
 use crate::{Offset, Position};
 
 /// What a server's data amounts to.
@@ -19,13 +21,14 @@ impl Holdings {
     }
 }
 
-/// What taking its master's roster did to a replica.
+/// What taking its master's membership record did to a replica.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
 pub enum Adoption {
-    /// It goes on under the same name.
+    /// The replica keeps its node id.
     Held,
-    /// The group has left quorum durability. It has a new name, which its master has yet to hear.
+    /// The group has left quorum durability. The replica has a new node id, and must reconnect to tell
+    /// its master.
     Resigned,
 }
 
@@ -36,13 +39,13 @@ impl Member {
     }
 
     /// What it is to a would-be replica, with its data at `offset`.
-    pub fn standing(&self, offset: Offset) -> Standing {
-        match (&self.identity.electorate, &self.roster) {
-            (None, _) => Standing::Plain,
-            (Some(electorate), Some(roster)) if self.is_leading() => {
-                Standing::Leading(electorate.charter, roster.epoch)
+    pub fn quorum_role(&self, offset: Offset) -> QuorumRole {
+        match (&self.identity.voter_set, &self.membership) {
+            (None, _) => QuorumRole::Plain,
+            (Some(voter_set), Some(membership)) if self.is_leading() => {
+                QuorumRole::Leading(voter_set.generation, membership.epoch)
             }
-            (Some(electorate), _) => Standing::Relaying(electorate.charter, self.rank(offset)),
+            (Some(voter_set), _) => QuorumRole::Relaying(voter_set.generation, self.rank(offset)),
         }
     }
 
@@ -63,7 +66,7 @@ impl Member {
             Some(objection) => return Err(objection),
         }
         self.answer = None;
-        let offer_with_voters = offer.filter(|offer| offer.standing != Standing::Plain);
+        let offer_with_voters = offer.filter(|offer| offer.quorum_role != QuorumRole::Plain);
         self.note_masters_voters(offer_with_voters.is_some());
         match offer_with_voters {
             Some(offer) => {
@@ -76,7 +79,7 @@ impl Member {
             }
             None => self.joining = Joining::Done,
         }
-        if let Some(Offer { standing: Standing::Leading(_, epoch), offset, .. }) = offer {
+        if let Some(Offer { quorum_role: QuorumRole::Leading(_, epoch), offset, .. }) = offer {
             self.change(|identity| identity.promise = identity.promise.max(*epoch));
             if self.is_recovering() {
                 self.recovery = Recovery::Until(*offset);
@@ -91,52 +94,56 @@ impl Member {
         own: Holdings,
         consent: Consent,
     ) -> Option<Objection> {
-        let charter = self.identity.electorate.as_ref().map(|electorate| electorate.charter);
-        let Some(offer) = offer else { return charter.map(|_| Objection::NoVoters) };
-        let is_ours = |other| charter.is_none_or(|charter| charter == other);
+        let generation = self.identity.voter_set.as_ref().map(|voter_set| voter_set.generation);
+        let Some(offer) = offer else { return generation.map(|_| Objection::NoVoters) };
+        let is_ours = |other| generation.is_none_or(|generation| generation == other);
         let is_guarded = self.identity.is_supervised && own.has_keys && consent == Consent::None;
         let is_rewound = || {
             (self.identity.group.is_some() && offer.group.is_none())
                 || own.position.is_some_and(|own| offer.rewinds(own))
         };
-        match offer.standing {
+        match offer.quorum_role {
             _ if self.identity.group.zip(offer.group).is_some_and(|(own, other)| own != other) => {
                 Some(Objection::OtherGroup)
             }
-            Standing::Leading(other, _) | Standing::Relaying(other, _) if !is_ours(other) => {
+            QuorumRole::Leading(other, _) | QuorumRole::Relaying(other, _) if !is_ours(other) => {
                 Some(Objection::NoVoters)
             }
-            Standing::Leading(_, epoch) => {
+            QuorumRole::Leading(_, epoch) => {
                 (epoch < self.identity.promise).then_some(Objection::StaleEpoch)
             }
             // Following anyone voids its answer to the fence, and it may be about to be promoted.
-            Standing::Relaying(..) if self.answer.is_some() && consent == Consent::None => {
+            QuorumRole::Relaying(..) if self.answer.is_some() && consent == Consent::None => {
                 Some(Objection::Fenced)
             }
-            Standing::Relaying(_, rank) => {
+            QuorumRole::Relaying(_, rank) => {
                 (rank < self.rank(own.offset())).then_some(Objection::Behind)
             }
-            Standing::Plain if charter.is_some() => Some(Objection::NoVoters),
-            Standing::Plain => (is_guarded && is_rewound()).then_some(Objection::Rewound),
+            QuorumRole::Plain if generation.is_some() => Some(Objection::NoVoters),
+            QuorumRole::Plain => (is_guarded && is_rewound()).then_some(Objection::Rewound),
         }
     }
 
-    /// As a replica: takes a roster from the stream, unless the master's offer
+    /// As a replica: takes a membership record from the stream, unless the master's offer
     /// [outdates](Offer::outdates) it, or the one that came with a snapshot. `None` means that its
-    /// data was discarded, or replaced by some that has no roster.
+    /// data was discarded, or replaced by some that has no membership record.
     ///
-    /// A voter resigns on a roster that has no voters. If it kept its vote, it could help to elect a
-    /// master that lacks what this one now confirms alone.
-    pub fn adopt(&mut self, roster: Option<Roster>, random: &mut impl rand::Rng) -> Adoption {
-        let Some(roster) = roster else {
+    /// A voter resigns on a membership record that has no voters. If it kept its vote, it could
+    /// help to elect a master that lacks what this one now confirms alone.
+    pub fn adopt(
+        &mut self,
+        membership: Option<Membership>,
+        random: &mut impl rand::Rng,
+    ) -> Adoption {
+        let Some(membership) = membership else {
             self.lose_data();
             return Adoption::Held;
         };
-        let resigns = roster.electorate.is_none() && self.has_voters();
+        let resigns = membership.voter_set.is_none() && self.has_voters();
         if resigns {
             self.end_quorum(random);
         }
-        self.apply(roster, Offset(0));
+        self.apply(membership, Offset(0));
         if resigns { Adoption::Resigned } else { Adoption::Held }
     }
 
@@ -145,7 +152,8 @@ impl Member {
         // A spare is not needed if every voter has shown life since the spare connected.
         let is_spare = report.held_by_all > Some(offer.offset);
         // A replica's replica is no spare: the master cannot see it. A sentinel will repoint it.
-        let is_misdirected = offer.has_sentinel && matches!(offer.standing, Standing::Relaying(..));
+        let is_misdirected =
+            offer.has_sentinel && matches!(offer.quorum_role, QuorumRole::Relaying(..));
         let is_settled = self.is_voter() || is_spare && !is_misdirected;
         // A report from before this link is old news, which a restarted server meets again.
         if is_settled && offset >= offer.offset && self.joining != Joining::Done {
@@ -157,12 +165,12 @@ impl Member {
     /// Whether it gives its data to other servers even while it has no master. A server that cannot
     /// be promoted does, since it may hold confirmed writes that the next master needs.
     pub fn serves_without_master(&self, may_be_promoted: bool) -> bool {
-        self.has_voters() && self.roster.is_some() && !(may_be_promoted && self.is_voter())
+        self.has_voters() && self.membership.is_some() && !(may_be_promoted && self.is_voter())
     }
 
     /// As a replica whose link is up: it holds `offset` of its master's stream, as safely as it
-    /// ever will. Returns what it may vouch for, which is nothing while its identity is unsaved.
-    pub fn vouch(&mut self, offset: Offset) -> Option<Offset> {
+    /// ever will. Returns what it may acknowledge, which is nothing while its identity is unsaved.
+    pub fn offset_to_acknowledge(&mut self, offset: Offset) -> Option<Offset> {
         if matches!(self.recovery, Recovery::Until(goal) if offset >= goal) {
             self.recovery = Recovery::Done;
         }

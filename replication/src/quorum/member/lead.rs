@@ -3,18 +3,18 @@
 use super::{Joining, Member, Recovery};
 use crate::Offset;
 use crate::quorum::leadership::Leadership;
-use crate::quorum::roster::MAX_VOTERS;
+use crate::quorum::membership::MAX_VOTERS;
 use crate::quorum::seating::{Review, Seating, Step};
 use crate::quorum::{
-    Answer, Attendance, CharterId, Electorate, Epoch, Follower, GroupId, NodeId, Roster, Rule,
-    SeatReport, Verdict, judge,
+    Answer, Attendance, Epoch, Follower, GenerationId, GroupId, Membership, NodeId, Rule,
+    SeatReport, Verdict, VoterSet, judge,
 };
 
-/// A promotion that was accepted. The host becomes master and appends the roster.
+/// A promotion that was accepted. The host becomes master and appends the membership record.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Promotion {
     /// The marker.
-    pub roster: Roster,
+    pub membership: Membership,
     /// Whether confirmed writes may be gone.
     pub may_have_lost_writes: bool,
 }
@@ -25,7 +25,7 @@ pub enum Announcement {
     /// Anything that replicas acknowledge.
     Probe,
     /// The next voters.
-    Roster(Roster),
+    Membership(Membership),
     /// That the voters stay as they are.
     Seats(SeatReport),
 }
@@ -60,7 +60,7 @@ impl Member {
             .as_ref()
             .filter(|own| own.promise == epoch)
             .ok_or(NotPromoted::NotFenced(self.identity.promise))?;
-        let (Some(group), Some(mut electorate)) = (self.identity.group, own.electorate.clone())
+        let (Some(group), Some(mut voter_set)) = (self.identity.group, own.voter_set.clone())
         else {
             return Err(NotPromoted::NotVoter);
         };
@@ -71,27 +71,27 @@ impl Member {
             Verdict::NotVoter if !force => return Err(NotPromoted::NotVoter),
             Verdict::Unproven if !force => return Err(NotPromoted::Unproven),
             Verdict::NotVoter | Verdict::Unproven => {
-                electorate.voters.retain(|&voter| {
+                voter_set.voters.retain(|&voter| {
                     voter != own.node && answers.iter().any(|answer| answer.node == voter)
                 });
-                electorate.voters.push(own.node);
+                voter_set.voters.push(own.node);
             }
         }
         (self.answer, self.recovery) = (None, Recovery::Done);
         self.lead();
         Ok(Promotion {
-            roster: Roster { group, epoch, electorate: Some(electorate) },
+            membership: Membership { group, epoch, voter_set: Some(voter_set) },
             may_have_lost_writes: verdict != Verdict::Safe,
         })
     }
 
-    /// As a master with no voters yet: the first roster, once `size` servers can vote.
+    /// As a master with no voters yet: the first membership record, once `size` servers can vote.
     pub fn found(
         &mut self,
         followers: &[Follower],
         size: usize,
         random: &mut impl rand::Rng,
-    ) -> Option<Roster> {
+    ) -> Option<Membership> {
         let mut voters = vec![self.identity.node];
         for follower in followers.iter().filter(|follower| follower.wants_seat) {
             if voters.len() < size.min(MAX_VOTERS - 1) && !voters.contains(&follower.node) {
@@ -107,10 +107,10 @@ impl Member {
             .map(|follower| follower.promise)
             .fold(self.identity.promise, Epoch::max);
         let group = self.identity.group.unwrap_or_else(|| GroupId::random(random));
-        Some(Roster {
+        Some(Membership {
             group,
             epoch,
-            electorate: Some(Electorate { charter: CharterId::random(random), voters }),
+            voter_set: Some(VoterSet { generation: GenerationId::random(random), voters }),
         })
     }
 
@@ -118,8 +118,8 @@ impl Member {
     ///
     /// Call it regularly, and after each vote while [`is_changing_voters`](Self::is_changing_voters).
     pub fn review(&mut self, attendance: Attendance<'_>) -> Option<Announcement> {
-        let (roster, votes) = (self.roster.as_ref()?, self.leadership.as_mut()?);
-        let Electorate { charter, voters } = roster.electorate.as_ref()?;
+        let (membership, votes) = (self.membership.as_ref()?, self.leadership.as_mut()?);
+        let VoterSet { generation, voters } = membership.voter_set.as_ref()?;
         let is_following = |node| attendance.followers.iter().any(|it| it.node == node);
         votes.retain_votes(|node| voters.contains(&node) || is_following(node));
         let review =
@@ -127,9 +127,9 @@ impl Member {
         Some(match self.seating.review(&review)? {
             Step::Probe => Announcement::Probe,
             Step::Report(report) => Announcement::Seats(report),
-            Step::Change(voters) => Announcement::Roster(Roster {
-                electorate: Some(Electorate { charter: *charter, voters }),
-                ..*roster
+            Step::Change(voters) => Announcement::Membership(Membership {
+                voter_set: Some(VoterSet { generation: *generation, voters }),
+                ..*membership
             }),
         })
     }
@@ -138,28 +138,30 @@ impl Member {
     #[inline]
     pub fn is_changing_voters(&self) -> bool {
         let leadership = self.leadership.as_ref();
-        leadership.is_some_and(|it| it.confirmed_roster().is_none() || self.seating.is_probing())
+        leadership
+            .is_some_and(|it| it.confirmed_membership().is_none() || self.seating.is_probing())
     }
 
     /// As a master that is not changing its voters: a report for the replicas of its replicas, which
     /// it cannot see join.
     pub fn seat_report(&self, size: usize) -> Option<SeatReport> {
         let votes = self.leadership.as_ref().filter(|_| !self.is_changing_voters())?;
-        Some(SeatReport::of(&self.electorate()?.voters, votes, size))
+        Some(SeatReport::of(&self.voter_set()?.voters, votes, size))
     }
 
-    /// Rule 4. As a master: a server, itself included, vouches for `offset`. Says whether more is confirmed.
+    /// Rule 4. As a master: a server, itself included, acknowledges `offset`. Says whether more is
+    /// confirmed.
     pub fn count_vote(&mut self, node: NodeId, offset: Offset) -> bool {
-        let electorate = self
-            .roster
+        let voter_set = self
+            .membership
             .as_ref()
-            .and_then(|roster| roster.electorate.as_ref())
-            .or(self.identity.electorate.as_ref());
-        let (Some(leadership), Some(electorate)) = (&mut self.leadership, electorate) else {
+            .and_then(|membership| membership.voter_set.as_ref())
+            .or(self.identity.voter_set.as_ref());
+        let (Some(leadership), Some(voter_set)) = (&mut self.leadership, voter_set) else {
             return false;
         };
         leadership.note_vote(node, offset);
-        leadership.count(&electorate.voters, self.waived)
+        leadership.count(&voter_set.voters, self.waived)
     }
 
     /// As a master: how much of the stream no failover can undo.

@@ -8,14 +8,14 @@ pub use self::lead::{Announcement, NotPromoted, Promotion};
 use super::leadership::Leadership;
 use super::seating::Seating;
 use super::{
-    Answer, Electorate, Epoch, GroupLayout, Identity, LogState, NodeId, Rank, Roster, Rule,
+    Answer, Epoch, GroupLayout, Identity, LogState, Membership, NodeId, Rank, Rule, VoterSet,
 };
 use crate::Offset;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Recovery {
     Done,
-    /// It may have forgotten what it vouched for, and has yet to meet a master.
+    /// It may have forgotten what it acknowledged, and has yet to meet a master.
     Needed,
     /// It is whole again once it has this much of its master's stream.
     Until(Offset),
@@ -51,8 +51,8 @@ pub enum Wait {
 pub struct Member {
     identity: Identity,
     is_saved: bool,
-    /// The last roster in its data.
-    roster: Option<Roster>,
+    /// The last membership record in its data.
+    membership: Option<Membership>,
     recovery: Recovery,
     /// Its answer to the fence that still holds it. A restart forgets this, and so does following anyone.
     answer: Option<Answer>,
@@ -68,7 +68,7 @@ impl Member {
         Self {
             identity,
             is_saved: true,
-            roster: None,
+            membership: None,
             recovery: Recovery::Done,
             answer: None,
             leadership: None,
@@ -84,21 +84,20 @@ impl Member {
         self.waived = Some(rule);
     }
 
-    /// Notes a roster found in the data on disk.
-    pub fn replay(&mut self, roster: Option<Roster>) {
-        self.roster = roster;
+    /// Notes a membership record found in the data on disk.
+    pub fn replay(&mut self, membership: Option<Membership>) {
+        self.membership = membership;
     }
 
     /// The data on disk is loaded, up to `offset` if that is known, and from a log if `from_log`.
     pub fn loaded(&mut self, offset: Option<Offset>, from_log: bool, was_master: bool) {
         // Data that was copied here, or is from another period, says nothing of this server's votes.
-        let charter = |electorate: &Option<Electorate>| {
-            electorate.as_ref().map(|electorate| electorate.charter)
-        };
+        let generation =
+            |voter_set: &Option<VoterSet>| voter_set.as_ref().map(|voter_set| voter_set.generation);
         let identity = &self.identity;
-        self.roster.take_if(|roster| {
-            Some(roster.group) != identity.group
-                || charter(&roster.electorate) != charter(&identity.electorate)
+        self.membership.take_if(|membership| {
+            Some(membership.group) != identity.group
+                || generation(&membership.voter_set) != generation(&identity.voter_set)
         });
         let is_complete = match self.identity.log {
             LogState::Lossy => false,
@@ -106,7 +105,7 @@ impl Member {
             LogState::ClosedAt(closed) => offset == Some(closed),
         };
         if self.has_voters()
-            && !(is_complete && self.roster.is_some())
+            && !(is_complete && self.membership.is_some())
             && self.waived != Some(Rule::Recover)
         {
             self.recovery = Recovery::Needed;
@@ -119,7 +118,7 @@ impl Member {
         }
         if self.waived == Some(Rule::NeverResume) && was_master && self.has_voters() {
             self.recovery = Recovery::Done;
-            self.lead().note_roster(offset.unwrap_or_default());
+            self.lead().note_membership(offset.unwrap_or_default());
         }
     }
 
@@ -145,21 +144,23 @@ impl Member {
         self.is_saved = true;
     }
 
-    /// The last roster in the data, to be saved with it.
-    pub fn roster(&self) -> Option<&Roster> {
-        self.roster.as_ref()
+    /// The last membership record in the data, to be saved with it.
+    pub fn membership(&self) -> Option<&Membership> {
+        self.membership.as_ref()
     }
 
     /// Whether the quorum rules are in force, so that only an epoch can make it master.
     #[inline]
     pub fn has_voters(&self) -> bool {
-        self.identity.electorate.is_some()
+        self.identity.voter_set.is_some()
     }
 
     /// The voters that go with its data or, while that may be old, the last that it has heard of.
-    pub fn electorate(&self) -> Option<&Electorate> {
-        let in_data = self.roster.as_ref().filter(|_| !self.is_recovering());
-        in_data.and_then(|roster| roster.electorate.as_ref()).or(self.identity.electorate.as_ref())
+    pub fn voter_set(&self) -> Option<&VoterSet> {
+        let in_data = self.membership.as_ref().filter(|_| !self.is_recovering());
+        in_data
+            .and_then(|membership| membership.voter_set.as_ref())
+            .or(self.identity.voter_set.as_ref())
     }
 
     /// Whether it is the master of an epoch.
@@ -168,14 +169,14 @@ impl Member {
         self.leadership.is_some()
     }
 
-    /// Whether it may have forgotten what it vouched for.
+    /// Whether it may have forgotten what it acknowledged.
     pub fn is_recovering(&self) -> bool {
         self.recovery != Recovery::Done
     }
 
     /// Whether it is one of the voters that it knows.
     pub fn is_voter(&self) -> bool {
-        self.electorate().is_some_and(|known| known.voters.contains(&self.identity.node))
+        self.voter_set().is_some_and(|known| known.voters.contains(&self.identity.node))
     }
 
     /// Whether it has finished joining its group, so that another server may be stopped.
@@ -200,12 +201,14 @@ impl Member {
 
     /// The rank of its data, which stands at `offset`.
     pub fn rank(&self, offset: Offset) -> Rank {
-        let roster =
-            self.roster.as_ref().filter(|roster| roster.electorate.is_some() && self.has_voters());
-        let epoch = |roster: &Roster| {
-            if self.waived == Some(Rule::EpochInRank) { Epoch(0) } else { roster.epoch }
+        let membership = self
+            .membership
+            .as_ref()
+            .filter(|membership| membership.voter_set.is_some() && self.has_voters());
+        let epoch = |membership: &Membership| {
+            if self.waived == Some(Rule::EpochInRank) { Epoch(0) } else { membership.epoch }
         };
-        roster.map_or(Rank::default(), |roster| Rank { epoch: epoch(roster), offset })
+        membership.map_or(Rank::default(), |membership| Rank { epoch: epoch(membership), offset })
     }
 
     /// Says what a restart could expect of the disk from now on. `Synced` binds the host to vouch
@@ -246,19 +249,19 @@ impl Member {
     }
 
     /// Its durability is now async. If it is the master, that ends quorum durability for the whole
-    /// group, and it must append the roster that is returned.
-    pub fn leave_quorum(&mut self, random: &mut impl rand::Rng) -> Option<Roster> {
+    /// group, and it must append the membership record that is returned.
+    pub fn leave_quorum(&mut self, random: &mut impl rand::Rng) -> Option<Membership> {
         let Some(group) = self.identity.group.filter(|_| self.is_leading()) else {
             self.resign(NodeId::random(random), false);
             return None;
         };
         self.end_quorum(random);
         // The replicas then resign too, or they could elect a master that lacks what follows.
-        Some(Roster { group, epoch: Epoch(0), electorate: None })
+        Some(Membership { group, epoch: Epoch(0), voter_set: None })
     }
 
     fn end_quorum(&mut self, random: &mut impl rand::Rng) {
-        let ended = self.identity.electorate.as_ref().map(|electorate| electorate.charter);
+        let ended = self.identity.voter_set.as_ref().map(|voter_set| voter_set.generation);
         self.resign(NodeId::random(random), false);
         self.change(|identity| identity.ended = ended);
     }
@@ -274,7 +277,7 @@ impl Member {
                 ..Identity::new(node)
             }
         });
-        (self.roster, self.recovery, self.answer, self.leadership) =
+        (self.membership, self.recovery, self.answer, self.leadership) =
             (None, Recovery::Done, None, None);
     }
 
@@ -287,8 +290,8 @@ impl Member {
             self.change(|identity| identity.promise = epoch);
             self.step_down();
         }
-        let (node, rank, electorate) =
-            (self.identity.node, self.rank(offset), self.electorate().cloned());
+        let (node, rank, voter_set) =
+            (self.identity.node, self.rank(offset), self.voter_set().cloned());
         Ok(self
             .answer
             .insert(Answer {
@@ -296,7 +299,7 @@ impl Member {
                 promise: epoch,
                 rank,
                 is_recovering: self.is_recovering(),
-                electorate,
+                voter_set,
             })
             .clone())
     }
@@ -309,18 +312,20 @@ impl Member {
         }
     }
 
-    /// A roster has entered its data, and ends at `end`. A replica goes through [`adopt`](Self::adopt).
-    pub fn apply(&mut self, roster: Roster, end: Offset) {
+    /// A membership record has entered its data, and ends at `end`. A replica goes through
+    /// [`adopt`](Self::adopt).
+    pub fn apply(&mut self, membership: Membership, end: Offset) {
         self.change(|identity| {
-            (identity.group, identity.electorate) = (Some(roster.group), roster.electorate.clone());
-            identity.promise = identity.promise.max(roster.epoch);
+            (identity.group, identity.voter_set) =
+                (Some(membership.group), membership.voter_set.clone());
+            identity.promise = identity.promise.max(membership.epoch);
         });
-        self.leadership.iter_mut().for_each(|leadership| leadership.note_roster(end));
-        self.roster = Some(roster);
+        self.leadership.iter_mut().for_each(|leadership| leadership.note_membership(end));
+        self.membership = Some(membership);
     }
 
     fn lose_data(&mut self) {
-        self.roster = None;
+        self.membership = None;
         if self.has_voters() && self.recovery == Recovery::Done {
             self.recovery = Recovery::Needed;
             self.expect_of_log(LogState::Lossy);

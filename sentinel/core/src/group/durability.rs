@@ -1,6 +1,6 @@
 //! Learning that a group has voters, and believing only on proof that it no longer has.
 
-use picket_replication::quorum::CharterId;
+use picket_replication::quorum::GenerationId;
 
 use super::{Group, Restart};
 use crate::context::Context;
@@ -22,13 +22,13 @@ impl Group {
         let forecasts = self.nodes().filter_map(|node| node.fresh_report()?.forecast());
         // A server that does know them can be promoted by a fence, and by nothing else.
         let is_any_bound = self.master.down.is_none() && self.master_voters().is_some()
-            || forecasts.clone().any(|it| it.electorate.is_some());
+            || forecasts.clone().any(|it| it.voter_set.is_some());
         !is_any_bound && voters.are_blocked_by(forecasts)
     }
 
     /// Refuses a candidate that does not vote, if the group has voters or may have them.
     pub(super) fn check_may_lead(&self, report: &Report) -> Result<(), Objection> {
-        let is_stock = report.standing.is_none();
+        let is_stock = report.picket.is_none();
         match self.mode {
             Mode::Founding | Mode::Quorum(_)
                 if report.forecast().is_none() || self.has_voters() && !report.is_voter() =>
@@ -36,7 +36,7 @@ impl Group {
                 Err(Objection::NotVoter)
             }
             Mode::Founding | Mode::Quorum(_) | Mode::Async { ended: Some(_) } => Ok(()),
-            _ if report.standing.as_ref().is_some_and(|it| it.follows_voters) => {
+            _ if report.picket.as_ref().is_some_and(|it| it.follows_voters) => {
                 Err(Objection::NotVoter)
             }
             Mode::Secondhand if is_stock => Err(Objection::UnknownMode),
@@ -55,8 +55,9 @@ impl Group {
         let Some(report) = self.node(id).and_then(Node::fresh_report) else {
             return;
         };
-        let (is_master, charter) = (id == self.master.id, self.mode.voters().map(Voters::charter));
-        let has_seen_end = charter.is_some() && report.ended_charter() == charter;
+        let (is_master, generation) =
+            (id == self.master.id, self.mode.voters().map(Voters::generation));
+        let has_seen_end = generation.is_some() && report.ended_generation() == generation;
         match report.voters() {
             _ if report.loading => {}
             // The live master has the last word, unless we know of a later one.
@@ -65,7 +66,7 @@ impl Group {
             }
             Some(voters) => self.hear_of_voters(cx, voters),
             None if is_master
-                && charter.is_none()
+                && generation.is_none()
                 && report.is_master()
                 && report.forecast().is_some() =>
             {
@@ -73,19 +74,19 @@ impl Group {
             }
             None if matches!(self.mode, Mode::Async { .. }) => {}
             None if is_master && self.is_async_master(report) => {
-                self.set_mode(cx, Mode::Async { ended: charter });
+                self.set_mode(cx, Mode::Async { ended: generation });
             }
             None if has_seen_end
                 && (self.master.down.is_some() || self.master_voters().is_none()) =>
             {
-                self.set_mode(cx, Mode::Async { ended: charter });
+                self.set_mode(cx, Mode::Async { ended: generation });
             }
             None => {}
         }
     }
 
     fn knows_later(&self, voters: &Voters) -> bool {
-        let known = self.mode.voters().filter(|known| known.charter() == voters.charter());
+        let known = self.mode.voters().filter(|known| known.generation() == voters.generation());
         known.is_some_and(|known| known.epoch > voters.epoch)
     }
 
@@ -94,7 +95,7 @@ impl Group {
     /// A server that lost its state and took the master's place has none either, so in a group that
     /// had voters the server must also carry the group's id, or have been chosen by a failover.
     fn is_async_master(&self, report: &Report) -> bool {
-        let group = report.standing.as_ref().and_then(|standing| standing.group);
+        let group = report.picket.as_ref().and_then(|picket| picket.group);
         let is_ours =
             group.is_some() || self.lineage.is_chosen && self.restart == Restart::Accepted;
         let has_proof = self.mode.voters().is_none() || is_ours;
@@ -103,12 +104,12 @@ impl Group {
 
     /// Takes a list of voters from a replica or a peer, unless the list is known to be outdated.
     pub(super) fn hear_of_voters(&mut self, cx: &mut Context, voters: Voters) {
-        let charter = voters.charter();
+        let generation = voters.generation();
         let is_news = match &self.mode {
-            Mode::Quorum(known) => known.charter() == charter && known.epoch < voters.epoch,
-            Mode::Async { ended: Some(ended) } if *ended == charter => false,
+            Mode::Quorum(known) => known.generation() == generation && known.epoch < voters.epoch,
+            Mode::Async { ended: Some(ended) } if *ended == generation => false,
             Mode::Async { .. } | Mode::Founding | Mode::Secondhand | Mode::Unknown => {
-                !self.has_witness_of_end(charter)
+                !self.has_witness_of_end(generation)
             }
         };
         if !is_news {
@@ -121,9 +122,9 @@ impl Group {
         self.set_mode(cx, Mode::Quorum(voters));
     }
 
-    fn has_witness_of_end(&self, charter: CharterId) -> bool {
+    fn has_witness_of_end(&self, generation: GenerationId) -> bool {
         self.nodes()
-            .any(|node| node.report.as_ref().and_then(Report::ended_charter) == Some(charter))
+            .any(|node| node.report.as_ref().and_then(Report::ended_generation) == Some(generation))
     }
 
     pub(super) fn set_mode(&mut self, cx: &mut Context, mode: Mode) {

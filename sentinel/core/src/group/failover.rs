@@ -125,7 +125,7 @@ impl Group {
         self.observe_epoch(cx, epoch);
         self.emit_on_master(cx, EventKind::TryFailover);
         let reason = match mandate {
-            Mandate::Quorum => Reason::Standing(epoch),
+            Mandate::Quorum => Reason::PicketInfo(epoch),
             Mandate::Operator(_) => Reason::Ordered(epoch),
             Mandate::Finish { leader, .. } => Reason::Finishing(leader),
         };
@@ -348,8 +348,8 @@ impl Group {
         self.emit_on(cx, EventKind::Promoting, target);
         let group = self.identity;
         if let Some(node) = self.node_mut(target) {
-            let standing = node.report.as_ref().and_then(|report| report.standing.as_ref());
-            let lacks_group = standing.is_some_and(|standing| standing.group.is_none());
+            let picket = node.report.as_ref().and_then(|report| report.picket.as_ref());
+            let lacks_group = picket.is_some_and(|picket| picket.group.is_none());
             node.assign(cx, None);
             // It would make up an id of its own if it came to found the voters.
             if lacks_group && group.is_some() {

@@ -97,7 +97,7 @@ impl Group {
     fn promote_outsider(&mut self, cx: &mut Context, target: NodeKey) -> Step {
         self.emit_on(cx, EventKind::Selected, target);
         self.warn_of_loss(cx, target, Reason::Unproven);
-        self.set_mode(cx, Mode::Async { ended: self.mode.voters().map(Voters::charter) });
+        self.set_mode(cx, Mode::Async { ended: self.mode.voters().map(Voters::generation) });
         self.promote(cx, target)
     }
 

@@ -6,14 +6,14 @@ use super::failover::are_reports_overdue;
 use crate::context::Context;
 use crate::ids::NodeKey;
 use crate::node::Node;
+use crate::picket_info::{Protest, Standby};
 use crate::report::Report;
-use crate::standing::{Protest, Standby};
 use crate::{DownCause, Millis, Reason, Time};
 
 /// A fence is part of a failover that is going well, unless it still stands after this long.
 const FENCE_GRACE: Millis = 500;
 
-/// Where we stand with a master that may have restarted.
+/// Whether the data of a master that may have restarted is trusted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Restart {
     /// Its data is the group's.
@@ -32,11 +32,10 @@ impl Group {
     pub(super) fn vet_report(&mut self, cx: &mut Context, id: NodeKey) -> bool {
         let (ours, is_master) = (self.identity, id == self.master.id);
         let Some(node) = self.nodes_mut().find(|node| node.id == id) else { return false };
-        let standing = node.report.as_ref().and_then(|report| report.standing.as_ref());
-        let theirs = standing.and_then(|standing| standing.group);
-        let promise =
-            standing.and_then(|standing| standing.votes.as_ref()).map(|votes| votes.promise);
-        let layout_epoch = standing.and_then(|it| it.layout.as_ref()).map(|layout| layout.epoch);
+        let picket = node.report.as_ref().and_then(|report| report.picket.as_ref());
+        let theirs = picket.and_then(|picket| picket.group);
+        let promise = picket.and_then(|picket| picket.votes.as_ref()).map(|votes| votes.promise);
+        let layout_epoch = picket.and_then(|it| it.layout.as_ref()).map(|layout| layout.epoch);
         node.is_stranger = ours.zip(theirs).is_some_and(|(ours, theirs)| ours != theirs);
         if node.is_stranger {
             node.report = None;
@@ -63,7 +62,7 @@ impl Group {
     /// Whether `node` may be told whom to follow. A Picket server must first learn who is on the
     /// connection: it would take us for an operator, whose word can move a voter out of its group.
     pub(super) fn may_assign(&self, node: &Node) -> bool {
-        let is_stock = node.report.as_ref().is_some_and(|report| report.standing.is_none());
+        let is_stock = node.report.as_ref().is_some_and(|report| report.picket.is_none());
         self.is_ours(node) && (is_stock || node.has_reported_on_this_connection())
     }
 
@@ -74,7 +73,8 @@ impl Group {
         }
     }
 
-    /// Compares a restarted master with its replicas, and keeps doing so while it is found wanting.
+    /// Compares a restarted master with its replicas, and again for as long as a replica has more
+    /// data.
     pub(super) fn review_restart(&mut self, cx: &mut Context) {
         if self.restart == Restart::Accepted {
             return;
@@ -142,7 +142,7 @@ impl Group {
                 // A stock server's log names no history, and may well be complete.
                 None => {
                     replica.has_keys
-                        && !(master.has_keys && master.keeps_log && master.standing.is_none())
+                        && !(master.has_keys && master.keeps_log && master.picket.is_none())
                 }
             });
         let protests = replica.protest() == Some(Protest::Rewound) && self.is_following(cx, node);
@@ -161,9 +161,9 @@ impl Group {
         if is_current && report.is_master() && !report.has_voters() && self.has_voters() {
             return Some(DownCause::Voterless);
         }
-        let standing = report.standing.as_ref()?;
+        let picket = report.picket.as_ref()?;
         let replicas = || self.replicas.iter().filter(|node| node.down.is_none());
-        match (standing.standby, &standing.votes) {
+        match (picket.standby, &picket.votes) {
             (Some(Standby::Leaving), _) => Some(DownCause::Leaving),
             (Some(Standby::Restarted), _) => (was_down || report.has_voters() || self.has_voters())
                 .then_some(DownCause::Restarted),
@@ -171,7 +171,7 @@ impl Group {
                 || cx.reached(self.master.role_since + FENCE_GRACE))
             .then_some(DownCause::Fenced),
             (None, None) => None,
-            (None, Some(_)) if standing.is_stalled => Some(DownCause::Stalled),
+            (None, Some(_)) if picket.is_stalled => Some(DownCause::Stalled),
             // A failover fenced a replica and got no further. Only a new epoch brings that one back.
             (None, Some(votes)) => {
                 let fenced_since = |node: &Node| {
@@ -194,10 +194,8 @@ impl Group {
         let Some(report) = self.master.fresh_report().filter(|report| !report.loading) else {
             return;
         };
-        let Some(standing) = &report.standing else { return };
-        if standing.standby == Some(Standby::Restarted)
-            && !report.has_voters()
-            && !self.has_voters()
+        let Some(picket) = &report.picket else { return };
+        if picket.standby == Some(Standby::Restarted) && !report.has_voters() && !self.has_voters()
         {
             // The same proof that a repair needs: otherwise it may have been replaced behind our back.
             if self.agreed_down.is_none()
@@ -209,11 +207,10 @@ impl Group {
                 self.master.repaired_at = Some(cx.now);
                 self.explain(cx, Reason::MasterConfirmed);
             }
-        } else if standing.group.is_none() && report.is_master() && self.master.down.is_none() {
+        } else if picket.group.is_none() && report.is_master() && self.master.down.is_none() {
             let mut reports = self.replicas.iter().filter_map(|node| node.report.as_ref());
-            let known = self
-                .identity
-                .or_else(|| reports.find_map(|report| report.standing.as_ref()?.group));
+            let known =
+                self.identity.or_else(|| reports.find_map(|report| report.picket.as_ref()?.group));
             // A replica knows a wiped master by its lack of a group, so all must have accepted it first.
             let has_accepted = |node: &Node| node.fresh_report().is_some_and(Report::is_linked);
             // A wiped master and a wiped sentinel on one machine look like a new group to each other.

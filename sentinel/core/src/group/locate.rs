@@ -9,8 +9,8 @@ use super::switch::Part;
 use super::{Group, Restart};
 use crate::context::Context;
 use crate::node::Node;
+use crate::picket_info::Layout;
 use crate::report::Report;
-use crate::standing::Layout;
 use crate::{Endpoint, Epoch, Host, Millis, Mode, Reason};
 
 /// The time that the leader of a failover gets to announce the new master itself.
@@ -27,16 +27,16 @@ impl Group {
     pub(super) fn leads_in(&self, node: &Node, report: &Report) -> Vec<Endpoint> {
         let has_working_master = self.master.down.is_none()
             && self.master.report.as_ref().is_some_and(|report| {
-                report.is_master() && report.standing.as_ref().is_none_or(|it| it.group.is_some())
+                report.is_master() && report.picket.as_ref().is_none_or(|it| it.group.is_some())
             });
         let mut leads = Vec::new();
-        if let Some(standing) = report.standing.as_ref().filter(|_| !has_working_master) {
-            leads.extend_from_slice(&standing.waiting_replicas);
-            leads.extend(standing.standby.iter().flat_map(|_| report.replicas()).cloned());
+        if let Some(picket) = report.picket.as_ref().filter(|_| !has_working_master) {
+            leads.extend_from_slice(&picket.waiting_replicas);
+            leads.extend(picket.standby.iter().flat_map(|_| report.replicas()).cloned());
         }
         // A server that may vote gets a seat only from the master itself.
         if self.has_voters() {
-            leads.extend(report.standing.iter().flat_map(|it| &it.unseated_replicas).cloned());
+            leads.extend(report.picket.iter().flat_map(|it| &it.unseated_replicas).cloned());
         }
         // A voter may have joined just before the master failed, and be known to only one sentinel.
         let is_short_of_voters = self.master.down.is_some() && self.has_unknown_voter(report);
@@ -55,7 +55,7 @@ impl Group {
     fn has_unknown_voter(&self, report: &Report) -> bool {
         let known = self.nodes().filter_map(|node| Some(node.report.as_ref()?.forecast()?.node));
         let is_known = |voter: &quorum::NodeId| known.clone().any(|node| node == *voter);
-        report.voters().is_some_and(|voters| !voters.electorate.voters.iter().all(is_known))
+        report.voters().is_some_and(|voters| !voters.voter_set.voters.iter().all(is_known))
     }
 
     pub(super) fn locate_master(&mut self, cx: &mut Context) {
@@ -119,10 +119,10 @@ impl Group {
     /// A server that leads a later epoch than any that we have heard of. It was promoted on a proof
     /// that it checked itself, so it is the master even if no sentinel lived to say so.
     fn later_leader(&self, cx: &mut Context) -> Option<(Endpoint, Epoch)> {
-        let charter = self.mode.voters()?.charter();
+        let generation = self.mode.voters()?.generation();
         let leaders = self.nodes().filter_map(|node| {
             let voters = node.fresh_report().filter(|report| report.is_master())?.voters()?;
-            Some((Epoch::new(voters.epoch.0).filter(|_| voters.charter() == charter)?, node))
+            Some((Epoch::new(voters.epoch.0).filter(|_| voters.generation() == generation)?, node))
         });
         let (epoch, node) = leaders.max_by_key(|&(epoch, _)| epoch)?;
         let since = node.role_since.max(self.ballot.cast_at);
@@ -178,9 +178,10 @@ impl Group {
     /// Whether a server remembers a failover that neither we nor our master took part in. It may
     /// then hold writes that our master lacks. Voters are guarded by their epochs instead.
     pub(super) fn knows_later_failover(&self, report: &Report) -> bool {
+        let has_copied_master = report.is_linked() && report.history == self.lineage.history;
         !self.lineage.is_chosen
             && !self.has_voters()
-            && !(report.is_linked() && report.history == self.lineage.history)
+            && !has_copied_master
             && report.layout().is_some_and(|layout| layout.epoch > self.masters_epoch())
     }
 

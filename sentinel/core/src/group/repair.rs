@@ -7,8 +7,8 @@
 use super::{Group, Restart, Seat};
 use crate::context::Context;
 use crate::node::Node;
+use crate::picket_info::Protest;
 use crate::report::Report;
-use crate::standing::Protest;
 use crate::{Epoch, EventKind, Millis, Reason, Time};
 
 /// The leader's head start in repointing replicas.

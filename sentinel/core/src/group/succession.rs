@@ -13,8 +13,8 @@ use crate::Reason;
 use crate::context::Context;
 use crate::ids::NodeKey;
 use crate::node::Node;
+use crate::picket_info::Standby;
 use crate::report::Report;
-use crate::standing::Standby;
 
 /// What to do about a set of answers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -101,11 +101,11 @@ impl Group {
             .filter(|&&(node, answer)| answer.rank > most && is_source(node, answer))
             .max_by_key(|(_, answer)| answer.rank)?;
         let would_win = |own: &Answer| {
-            let caught_up = Answer { rank: held.rank, electorate: held.electorate.clone(), ..*own };
+            let caught_up = Answer { rank: held.rank, voter_set: held.voter_set.clone(), ..*own };
             let others = answered.iter().filter(|(_, answer)| answer.node != own.node);
             let answers: Vec<_> =
                 others.map(|&(_, answer)| answer.clone()).chain([caught_up.clone()]).collect();
-            own.charter() == held.charter()
+            own.generation() == held.generation()
                 && self.verdict(&caught_up, &answers) <= Verdict::BestOfAll
         };
         let (target, _) =
@@ -159,5 +159,5 @@ fn is_eligible(node: &Node, terms: Terms) -> bool {
 
 /// Whether a server gives out its data while it has no master.
 fn is_source(node: &Node, answer: &Answer) -> bool {
-    answer.electorate.is_some() && (node.priority == 0 || !answer.is_voter())
+    answer.voter_set.is_some() && (node.priority == 0 || !answer.is_voter())
 }

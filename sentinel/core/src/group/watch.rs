@@ -8,8 +8,8 @@ use crate::ids::NodeKey;
 use crate::link::{Dial, Owner};
 use crate::node::{News, Node, Pause};
 use crate::peer::Peers;
+use crate::picket_info::Standby;
 use crate::report::Report;
-use crate::standing::Standby;
 use crate::{ConnectionId, Disconnection, Endpoint, EventKind, Hello, Millis, Reason, Reply};
 
 /// A master that goes silent is found down this fraction of `down-after` late, at worst.

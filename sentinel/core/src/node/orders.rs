@@ -62,8 +62,8 @@ impl Node {
 
     /// Whether it is a Picket server of the group that has yet to be sent this version of the layout.
     pub(crate) fn needs_layout(&self, version: u64) -> bool {
-        let standing = self.fresh_report().and_then(|report| report.standing.as_ref());
-        standing.is_some_and(|standing| standing.group.is_some())
+        let picket = self.fresh_report().and_then(|report| report.picket.as_ref());
+        picket.is_some_and(|picket| picket.group.is_some())
             && self.layout_sent != self.control.open_id().map(|on| (on, version))
     }
 
@@ -76,7 +76,7 @@ impl Node {
 
     /// Tells a Picket server, once on each connection, that a sentinel of ours is on it.
     pub(crate) fn supervise(&mut self, cx: &mut Context) {
-        let is_picket = self.report.as_ref().is_some_and(|report| report.standing.is_some());
+        let is_picket = self.report.as_ref().is_some_and(|report| report.picket.is_some());
         if is_picket && self.supervised_on != self.control.open_id() {
             self.supervised_on = self.control.open_id();
             self.control.send(cx, Command::Supervise, Expect::Nothing);
@@ -92,11 +92,12 @@ impl Node {
         }
     }
 
-    /// Fences it if its durability is quorum, even if it is silent: that is then what it wakes to.
+    /// Fences the server if its durability is quorum. An unresponsive server is fenced too, so that
+    /// it steps down when it resumes.
     pub(crate) fn fence(&mut self, cx: &mut Context, epoch: quorum::Epoch, group: Option<GroupId>) {
-        let standing = self.report.as_ref().and_then(|report| report.standing.as_ref());
+        let picket = self.report.as_ref().and_then(|report| report.picket.as_ref());
         (self.fence, self.fenced_in) = (Fence::None, epoch);
-        if standing.is_some_and(|standing| standing.votes.is_some())
+        if picket.is_some_and(|picket| picket.votes.is_some())
             && self.has_reported_on_this_connection()
         {
             self.fence = Fence::Asked;

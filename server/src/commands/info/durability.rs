@@ -21,22 +21,22 @@ pub(super) fn durability(engine: &mut Engine, report: &mut Report) {
     );
     report.add("picket_waiting_for", engine.awaited());
     report.flag("picket_diverged", identity.has_diverged);
-    if let Some(charter) = identity.ended {
-        report.add("picket_ended_charter", charter);
+    if let Some(generation) = identity.ended {
+        report.add("picket_ended_charter", generation);
     }
     other_servers(engine, report);
     if !engine.config.is_quorum {
         report.flag("picket_follows_voters", identity.follows_voters);
         return;
     }
-    let voters = member.electorate().map_or(&[][..], |electorate| &electorate.voters);
+    let voters = member.voter_set().map_or(&[][..], |voter_set| &voter_set.voters);
     report.add("quorum_epoch", member.rank(engine.replication.offset()).epoch);
     report.add("quorum_promise", identity.promise);
     report
         .add("quorum_voters", voters.iter().map(ToString::to_string).collect::<Vec<_>>().join(","));
     report.add(
         "quorum_charter",
-        member.electorate().map(|electorate| electorate.charter.to_string()).unwrap_or_default(),
+        member.voter_set().map(|voter_set| voter_set.generation.to_string()).unwrap_or_default(),
     );
     report.flag("quorum_is_voter", member.is_voter());
     report.flag("quorum_recovering", member.is_recovering());

@@ -62,7 +62,7 @@ fn make_offer(session: &mut Session<'_>, applicant: &[u8]) -> Outcome {
     }
     let offer = Offer {
         group: member.identity().group,
-        standing: member.standing(offset),
+        quorum_role: member.quorum_role(offset),
         history: engine.replication.history,
         offset,
         reports_seats: engine.master_offer().is_none_or(|offer| offer.reports_seats),

@@ -1,13 +1,13 @@
 //! What a Picket server adds to `INFO`: its group, its guards and its votes.
 
 use picket_replication::Offset;
-use picket_replication::quorum::{self, Answer, CharterId, GroupId, Rank};
+use picket_replication::quorum::{self, Answer, GenerationId, GroupId, Rank};
 use picket_resp::info;
 
 use crate::{Endpoint, Epoch, MAX_REPLICAS};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Standing {
+pub(crate) struct PicketInfo {
     pub(crate) group: Option<GroupId>,
     pub(crate) standby: Option<Standby>,
     pub(crate) protest: Option<Protest>,
@@ -16,7 +16,7 @@ pub(crate) struct Standing {
     /// Absent unless its durability is quorum.
     pub(crate) votes: Option<Votes>,
     /// The period of quorum durability that it saw a master end.
-    pub(crate) ended_charter: Option<CharterId>,
+    pub(crate) ended_generation: Option<GenerationId>,
     /// It has skipped a write of its master's since its last full sync.
     pub(crate) has_diverged: bool,
     /// Its durability is async, and the last master that it followed had voters.
@@ -58,7 +58,7 @@ pub(crate) struct Votes {
     pub(crate) forecast: Answer,
 }
 
-impl Standing {
+impl PicketInfo {
     /// Returns `None` for a stock server.
     pub(crate) fn parse(text: &str, offset: u64) -> Option<Self> {
         let (_, section) = text.split_once("# Durability")?;
@@ -73,15 +73,15 @@ impl Standing {
                     field("quorum_voters").unwrap_or("")
                 )
             };
-            let electorate = voters().parse().ok();
+            let voter_set = voters().parse().ok();
             // Whatever a server holds that has yet to hear of voters, none of it was confirmed.
-            let offset = Offset(if electorate.is_some() { offset } else { 0 });
+            let offset = Offset(if voter_set.is_some() { offset } else { 0 });
             let forecast = Answer {
                 node,
                 promise: quorum::Epoch(0),
                 rank: Rank { epoch: field("quorum_epoch")?.parse().ok()?, offset },
                 is_recovering: field("quorum_recovering")? == "1",
-                electorate,
+                voter_set,
             };
             Some(Votes { promise: Epoch::parse(field("quorum_promise")?)?, forecast })
         };
@@ -107,7 +107,8 @@ impl Standing {
             },
             is_stalled: field("picket_waiting_for")? == "majority",
             votes: votes(),
-            ended_charter: field("picket_ended_charter").and_then(|charter| charter.parse().ok()),
+            ended_generation: field("picket_ended_charter")
+                .and_then(|generation| generation.parse().ok()),
             has_diverged: field("picket_diverged") == Some("1"),
             layout: layout_epoch.map(|epoch| Layout { epoch, servers: addresses("picket_server") }),
             follows_voters: field("picket_follows_voters") == Some("1"),
@@ -132,7 +133,7 @@ mod tests {
              picket_objection:none\npicket_waiting_for:voters\nquorum_epoch:0\nquorum_promise:0\n\
              quorum_voters:\nquorum_charter:\nquorum_recovering:0"
         );
-        let forecast = Standing::parse(&info, 875).unwrap().votes.unwrap().forecast;
+        let forecast = PicketInfo::parse(&info, 875).unwrap().votes.unwrap().forecast;
         let mut member = Member::new(Identity::new(node.parse().unwrap()));
         let answer = member.fence(quorum::Epoch(1), Offset(875)).unwrap();
         assert_eq!(Answer { promise: answer.promise, ..forecast }, answer);
