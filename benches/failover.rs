@@ -2,7 +2,7 @@
 //!
 //!     cargo bench --bench failover [-- RUNS]
 //!
-//! It fails if Picket's median is more than 100 ms over `down-after`.
+//! It fails if Picket's median is more than 30 ms over `down-after`.
 
 use std::process::ExitCode;
 use std::time::Duration;
@@ -18,7 +18,7 @@ use vendor::Vendor;
 pub mod vendor;
 
 const DOWN_AFTER: Duration = Duration::from_secs(1);
-const ALLOWANCE: Duration = Duration::from_millis(100);
+const ALLOWANCE: Duration = Duration::from_millis(30);
 const DEFAULT_RUNS: u32 = 15;
 
 fn main() -> Result<ExitCode> {

@@ -5,7 +5,7 @@
 //!
 //! Internal to Picket: this API may change in any release.
 
-#![deny(clippy::disallowed_methods, clippy::disallowed_types)]
+#![cfg_attr(not(test), deny(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod entry;
 pub mod geo;

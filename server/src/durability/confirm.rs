@@ -7,9 +7,9 @@ use picket_replication::Offset;
 use picket_replication::quorum::{NodeId, SeatReport, Wait};
 use picket_resp::write_command;
 
-use super::Standby;
 use crate::config::QuorumReads;
 use crate::engine::{Engine, PauseScope};
+use crate::replication::Standby;
 
 /// Even an idle master probes this many times in each `quorum-timeout`, to notice if it is cut off.
 const PROBES_PER_TIMEOUT: u32 = 4;
@@ -75,7 +75,7 @@ impl Engine {
     /// Whether replies wait for a majority.
     #[inline]
     pub(crate) fn is_confirming(&self) -> bool {
-        self.config.is_quorum && self.replication.upstream.is_none()
+        self.config.is_quorum && self.replication.role.is_master()
     }
 
     /// Whether nothing has been confirmed for `quorum-timeout`.

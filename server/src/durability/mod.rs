@@ -19,7 +19,6 @@ use picket_replication::quorum::{Adoption, Epoch, GroupId, Identity, Member, Mem
 use picket_store::rdb::Loaded;
 
 pub(crate) use self::confirm::Awaited;
-pub(crate) use self::standby::Standby;
 use crate::client::{ClientId, Peer};
 use crate::config::Config;
 use crate::engine::Engine;
@@ -228,7 +227,7 @@ impl Engine {
         self.review_standby();
         self.review_confirmation();
         // After resigning, it must introduce itself again under its new name.
-        let known_as = self.replication.upstream.as_ref().and_then(|upstream| upstream.known_as);
+        let known_as = self.replication.role.upstream().and_then(|upstream| upstream.known_as);
         if self.master_client().is_some()
             && known_as != Some(self.durability.member.identity().node)
         {

@@ -1,39 +1,19 @@
 //! Being neither master nor anyone's replica, and the ways in and out of that.
 
-use std::time::Instant;
-
 use picket_commands::{Error, Outcome};
 use picket_replication::quorum::{Answer, Epoch, NotPromoted};
 
 use crate::client::{ClientId, Closing, Peer};
 use crate::engine::Engine;
-
-/// Why a server that was master is not. It takes no data commands until it is given a role.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Standby {
-    /// Another may have taken its place meanwhile. It has seen no sentinel since this instant.
-    Restarted(Instant),
-    Fenced,
-    /// It is shutting down, and its replicas have all of its writes.
-    Leaving,
-}
-
-impl Standby {
-    /// The word that `INFO` uses.
-    pub(crate) fn name(standby: Option<Self>) -> &'static str {
-        match standby {
-            None => "no",
-            Some(Self::Restarted(_)) => "restarted",
-            Some(Self::Fenced) => "fenced",
-            Some(Self::Leaving) => "leaving",
-        }
-    }
-}
+use crate::replication::{Role, Standby};
 
 impl Engine {
     #[inline]
     pub(crate) fn standby(&self) -> Option<Standby> {
-        self.replication.upstream.as_ref()?.standby
+        match self.replication.role {
+            Role::Standby(reason) => Some(reason),
+            Role::Master | Role::Replica(_) => None,
+        }
     }
 
     pub(crate) fn has_sentinel(&self) -> bool {
@@ -73,9 +53,7 @@ impl Engine {
             return;
         };
         if self.has_sentinel() {
-            self.replication.upstream.iter_mut().for_each(|upstream| {
-                upstream.standby = Some(Standby::Restarted(self.clock.instant))
-            });
+            self.replication.role = Role::Standby(Standby::Restarted(self.clock.instant));
         } else if self.clock.exceeds(since, self.config.sentinel_wait) {
             tracing::warn!(
                 "No sentinel came within sentinel-wait: going on as master. Replicas that hold more will not follow."
@@ -103,9 +81,10 @@ impl Engine {
             Error::coded(format!("FENCED {promise} is the epoch already promised"))
         })?;
         tracing::info!("Fenced by epoch {epoch}");
-        match self.replication.upstream {
-            None => self.stand_by(Standby::Fenced),
-            Some(_) => {
+        match self.replication.role {
+            Role::Master => self.stand_by(Standby::Fenced),
+            Role::Standby(_) => {}
+            Role::Replica(_) => {
                 self.withdraw_consent();
                 self.relink();
             }

@@ -5,10 +5,11 @@ use std::path::PathBuf;
 use picket_replication::Offset;
 use picket_replication::quorum::LogState;
 
-use super::{Durability, Standby};
+use super::Durability;
 use crate::config::Fsync;
 use crate::engine::Engine;
 use crate::persistence::log::Integrity;
+use crate::replication::Standby;
 
 impl Durability {
     /// The watermark lies beside the state file, so that it stays when the log's folder is replaced.
@@ -85,7 +86,7 @@ impl Engine {
 
     /// As a replica: what its next acknowledgement acknowledges, if it votes.
     pub(crate) fn vote(&mut self) -> Option<Offset> {
-        let is_known = self.replication.upstream.as_ref()?.known_as
+        let is_known = self.replication.role.upstream()?.known_as
             == Some(self.durability.member.identity().node);
         let vote =
             if self.config.is_quorum && is_known { self.offset_to_acknowledge() } else { None };

@@ -177,7 +177,7 @@ impl Engine {
     #[inline]
     pub(crate) fn check_writable(&self) -> Outcome {
         self.check_disk()?;
-        if self.replication.upstream.is_some() {
+        if !self.replication.role.is_master() {
             // A server that may be promoted on the strength of its offset must hold just that data.
             let is_writable = !self.config.replica_read_only
                 && !self.config.is_quorum

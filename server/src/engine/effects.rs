@@ -116,7 +116,7 @@ impl Engine {
     /// Whether effects go into the stream. A replica passes on its master's bytes instead.
     #[inline]
     fn streams_effects(&self) -> bool {
-        self.replication.is_recording && self.replication.upstream.is_none()
+        self.replication.is_recording && self.replication.role.is_master()
     }
 
     #[inline]

@@ -89,7 +89,7 @@ impl Engine {
     }
 
     pub(super) fn evict(&mut self) -> Room {
-        let is_exempt = (self.replication.upstream.is_some()
+        let is_exempt = (!self.replication.role.is_master()
             && self.config.replica_ignore_maxmemory)
             || self.persistence.loading.is_some()
             || self.scripting.running.is_some()

@@ -113,7 +113,7 @@ impl Engine {
         } else if self.rewrite.is_wanted && self.keyspace.journal().writes() != writes {
             self.effects.stage(Some(db), args, wire);
         }
-        if self.replication.upstream.is_some()
+        if !self.replication.role.is_master()
             && command.has(Flags::WRITE)
             && view.expired == Expired::Remove
         {
@@ -146,7 +146,7 @@ impl Engine {
     /// A replica leaves expiry to its master, and a pause promises that the stream stands still.
     #[inline]
     pub(super) fn may_remove_keys(&self) -> bool {
-        self.replication.upstream.is_none() && !self.is_paused(PauseScope::Writes)
+        self.replication.role.is_master() && !self.is_paused(PauseScope::Writes)
     }
 
     #[inline]

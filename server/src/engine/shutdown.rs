@@ -8,9 +8,8 @@ use picket_daemon::process::StopSignal;
 use super::{Engine, PauseCause, PauseScope, Reason};
 use crate::client::ClientId;
 use crate::config::ShutdownOptions;
-use crate::durability::Standby;
 use crate::net::Listeners;
-use crate::replication::{Failover, Replica};
+use crate::replication::{Failover, Replica, Standby};
 
 const FAILED: Error = Error::fixed("ERR Errors trying to SHUTDOWN. Check logs.");
 
@@ -43,7 +42,7 @@ impl Engine {
         if self.persistence.is_unavailable() {
             options = ShutdownOptions { save: Some(false), now: true, ..options };
         }
-        options.failover &= self.replication.upstream.is_none()
+        options.failover &= self.replication.role.is_master()
             && self.replication.replicas.iter().any(Replica::is_streaming);
         if options.now || self.config.shutdown_timeout == 0 {
             return self.finish_shutdown(options);
@@ -133,8 +132,7 @@ impl Engine {
                     && (self.standby().is_some() || self.replication.failover.is_some()) => {}
             Stage::HandingOver { .. }
                 if self.durability.member.is_voter()
-                    && self.replication.upstream.is_some()
-                    && self.standby().is_none() =>
+                    && self.replication.role.upstream().is_some() =>
             {
                 self.pass_seat_on(pending);
             }

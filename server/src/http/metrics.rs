@@ -68,7 +68,7 @@ pub(super) fn collect(engine: &mut Engine, is_serving_master: bool) -> Metrics {
         .family("picket_server_info", "The version and the durability mode.")
         .sample(&[("version", PICKET_VERSION), ("durability", durability)], 1)
         .family("picket_master", "Whether this server has the role of master.")
-        .sample(&[], engine.replication.upstream.is_none())
+        .sample(&[], engine.replication.role.is_master())
         .family("picket_master_serving", "Whether it passes the /master check.")
         .sample(&[], is_serving_master);
     for (field, name, help) in FIELDS {

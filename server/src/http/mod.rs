@@ -52,7 +52,7 @@ impl Engine {
     fn check_ready(&self) -> Result<(), &'static str> {
         self.check_role()?;
         let member = &self.durability.member;
-        if self.replication.upstream.is_none() {
+        if self.replication.role.is_master() {
             return if self.config.is_quorum && !member.has_voters() {
                 Err("it is a master that has no voters yet")
             } else {
@@ -115,7 +115,7 @@ impl Engine {
 
     fn check_replica(&self) -> Result<(), &'static str> {
         self.check_ready()?;
-        self.replication.upstream.as_ref().ok_or("it is a master")?;
+        self.replication.role.upstream().ok_or("it is a master")?;
         self.check_link()
     }
 
@@ -123,7 +123,7 @@ impl Engine {
     fn check_master(&self, contact: &Contact) -> Result<(), &'static str> {
         self.check_role()?;
         let needed = self.config.min_replicas_to_write;
-        if self.replication.upstream.is_some() {
+        if !self.replication.role.is_master() {
             Err("it is a replica")
         } else if self.shutdown.is_some() {
             Err("it is shutting down")
@@ -159,7 +159,7 @@ impl Engine {
             .collect();
         sentinels.sort_unstable();
         sentinels.dedup();
-        let replicas = self.replication.upstream.is_none().then(|| self.heard_replicas().count());
+        let replicas = self.replication.role.is_master().then(|| self.heard_replicas().count());
         contact.review(self.clock.instant, Heard { sentinels: sentinels.len(), replicas });
     }
 }

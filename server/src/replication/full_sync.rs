@@ -146,7 +146,7 @@ impl Engine {
             });
         }
         // The new replicas do not know which database the stream is in.
-        if self.replication.upstream.is_none() {
+        if self.replication.role.is_master() {
             self.effects.selected = None;
         }
         true

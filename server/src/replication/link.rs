@@ -59,8 +59,8 @@ impl Link {
         let engine = self.engine.lock();
         let is_current = engine
             .replication
-            .upstream
-            .as_ref()
+            .role
+            .upstream()
             .and_then(|up| up.task.as_ref())
             .is_some_and(|task| task.id() == tokio::task::id());
         if is_current { Ok(engine) } else { Err(LinkError::Superseded) }

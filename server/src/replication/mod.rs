@@ -5,6 +5,7 @@ mod full_sync;
 mod link;
 mod receive;
 mod replicas;
+mod role;
 mod spill;
 mod upstream;
 mod waiting;
@@ -18,6 +19,7 @@ use picket_store::rdb::Loaded;
 
 pub(crate) use self::failover::Failover;
 pub(crate) use self::replicas::{Acknowledgement, Replica, ReplicaState, SyncRequest};
+pub(crate) use self::role::{Role, Standby};
 pub(crate) use self::upstream::{LinkState, Upstream};
 use crate::engine::Engine;
 use crate::persistence::log::Bookmark;
@@ -28,8 +30,7 @@ pub(crate) struct Replication {
     /// Whether the stream is kept. It is not until a replica needs it, and while it is not, no
     /// other server knows our id.
     pub(crate) is_recording: bool,
-    /// Our master, if we are a replica.
-    pub(crate) upstream: Option<Upstream>,
+    pub(crate) role: Role,
     /// When a link to any master was last lost.
     pub(crate) master_lost_at: Option<Instant>,
     /// The database that the master's stream was in when the link was last up.
@@ -66,7 +67,7 @@ impl Replication {
             history: History::new(new_id()),
             backlog: Backlog::new(Offset(0)),
             is_recording: false,
-            upstream: None,
+            role: Role::Master,
             master_lost_at: None,
             resume_db: DbIndex(0),
             replicas: Vec::new(),
@@ -150,7 +151,7 @@ impl Engine {
     pub(crate) fn stream_db(&self) -> DbIndex {
         match self.master_client() {
             Some(id) => self.clients[id].db,
-            None if self.replication.upstream.is_some() => self.replication.resume_db,
+            None if !self.replication.role.is_master() => self.replication.resume_db,
             None => self.effects.selected.unwrap_or_default(),
         }
     }

@@ -275,7 +275,7 @@ impl Engine {
 
     /// Adds a command for the replicas alone. It is no write, so it selects no database.
     fn send_to_replicas(&mut self, args: &[&str]) {
-        if self.replication.upstream.is_none() && !self.replication.replicas.is_empty() {
+        if self.replication.role.is_master() && !self.replication.replicas.is_empty() {
             let mut bytes = Vec::new();
             write_command(&mut bytes, args);
             self.replication.backlog.append(&bytes);
@@ -405,7 +405,7 @@ impl Engine {
         // A replica keeps its backlog, in case it is promoted, and so does any server that a
         // sentinel of ours might have to compare with another.
         if !replication.replicas.is_empty()
-            || replication.upstream.is_some()
+            || !replication.role.is_master()
             || !replication.is_recording
             || self.durability.member.identity().group.is_some()
         {

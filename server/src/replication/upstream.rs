@@ -10,11 +10,10 @@ use picket_resp::number::Digits;
 use picket_resp::write_command;
 use tokio::task::AbortHandle;
 
-use super::Failover;
 use super::link::Link;
+use super::{Failover, Role, Standby};
 use crate::client::{ClientId, Closing, Peer, Socket};
 use crate::config::Address;
-use crate::durability::Standby;
 use crate::engine::{Engine, PauseScope, Reason};
 
 const DEMOTED: Error = Error::fixed(
@@ -29,8 +28,6 @@ pub(crate) struct Upstream {
     /// The bytes of a transaction that has not ended. They count only once it has been applied.
     unapplied: Vec<u8>,
     pub(super) task: Option<AbortHandle>,
-    /// If this is set there is no master, and the address is a placeholder.
-    pub(crate) standby: Option<Standby>,
     consent: Consent,
     /// What the master said of itself in the last handshake, and why we did not follow it, if we did not.
     offer: Option<Offer>,
@@ -41,14 +38,13 @@ pub(crate) struct Upstream {
 
 impl Upstream {
     fn new(address: Address) -> Self {
-        let (down_since, unapplied, task, standby, offer, objection, known_as) = Default::default();
+        let (down_since, unapplied, task, offer, objection, known_as) = Default::default();
         Self {
             address,
             state: LinkState::Idle,
             down_since,
             unapplied,
             task,
-            standby,
             consent: Consent::None,
             offer,
             objection,
@@ -87,7 +83,7 @@ impl LinkState {
 impl Engine {
     #[inline]
     pub(crate) fn master_client(&self) -> Option<ClientId> {
-        match self.replication.upstream.as_ref()?.state {
+        match self.replication.role.upstream()?.state {
             LinkState::Up(id) => Some(id),
             _ => None,
         }
@@ -96,13 +92,13 @@ impl Engine {
     #[inline]
     pub(crate) fn refuses_stale_reads(&self) -> bool {
         !self.config.replica_serve_stale_data
-            && self.replication.upstream.is_some()
+            && !self.replication.role.is_master()
             && self.master_client().is_none()
     }
 
     /// Becomes a replica of `address`. The data and history stay, to be continued if possible.
     pub(crate) fn follow(&mut self, address: Address) {
-        self.step_down(Upstream::new(address.clone()));
+        self.step_down(Role::Replica(Box::new(Upstream::new(address.clone()))));
         self.config.replicaof = Some(address);
         self.relink();
     }
@@ -113,31 +109,29 @@ impl Engine {
             "Standing by ({}): not master until a sentinel says so",
             Standby::name(Some(reason))
         );
-        self.step_down(Upstream {
-            standby: Some(reason),
-            ..Upstream::new(Address { host: "?".into(), port: 0 })
-        });
+        self.step_down(Role::Standby(reason));
     }
 
     /// Starts the link afresh, ending any sync in progress, so that both ends introduce themselves again.
     pub(crate) fn relink(&mut self) {
         let Some(address) =
-            self.config.replicaof.clone().filter(|_| self.replication.upstream.is_some())
+            self.config.replicaof.clone().filter(|_| self.replication.role.upstream().is_some())
         else {
             return;
         };
         self.end_link();
         let task = tokio::spawn(Link::new(self.shared(), address).maintain()).abort_handle();
-        self.replication
-            .upstream
-            .iter_mut()
-            .for_each(|upstream| upstream.task = Some(task.clone()));
+        if let Some(upstream) = self.replication.role.upstream_mut() {
+            upstream.task = Some(task);
+        }
     }
 
     /// Lets the link pass a guard that it would otherwise stop at.
     pub(crate) fn give_consent(&mut self, consent: Consent) {
         let is_down = self.master_client().is_none();
-        let Some(upstream) = self.replication.upstream.as_mut().filter(|_| is_down) else { return };
+        let Some(upstream) = self.replication.role.upstream_mut().filter(|_| is_down) else {
+            return;
+        };
         upstream.consent = upstream.consent.max(consent);
         if upstream.objection.is_some() {
             self.relink();
@@ -145,12 +139,14 @@ impl Engine {
     }
 
     pub(crate) fn withdraw_consent(&mut self) {
-        self.replication.upstream.iter_mut().for_each(|upstream| upstream.consent = Consent::None);
+        if let Some(upstream) = self.replication.role.upstream_mut() {
+            upstream.consent = Consent::None;
+        }
     }
 
     /// What our master said of itself in the last handshake, if it is Picket.
     pub(crate) fn master_offer(&self) -> Option<Offer> {
-        self.replication.upstream.as_ref()?.offer
+        self.replication.role.upstream()?.offer
     }
 
     /// Whether our data lacks a write of the master's, because its command failed here.
@@ -160,7 +156,7 @@ impl Engine {
 
     /// Whether another server may copy our data now.
     pub(crate) fn has_data_to_serve(&self) -> bool {
-        self.replication.upstream.is_none()
+        self.replication.role.is_master()
             || self.master_client().is_some()
             || self.persistence.loading.is_none()
                 && self.durability.member.serves_without_master(self.config.may_vote())
@@ -173,7 +169,7 @@ impl Engine {
             has_keys: self.keyspace.key_count() > 0,
         };
         let (Some(upstream), member) =
-            (&mut self.replication.upstream, &mut self.durability.member)
+            (self.replication.role.upstream_mut(), &mut self.durability.member)
         else {
             return Ok(());
         };
@@ -226,8 +222,8 @@ impl Engine {
         _ = self.consider(self.master_offer());
     }
 
-    fn step_down(&mut self, upstream: Upstream) {
-        let was_master = self.replication.upstream.is_none() && !self.is_starting();
+    fn step_down(&mut self, role: Role) {
+        let was_master = self.replication.role.is_master() && !self.is_starting();
         // What the current transaction wrote so far was written as a master.
         self.commit(None);
         self.replication.resume_db = self.stream_db();
@@ -239,14 +235,14 @@ impl Engine {
             self.close_client(id, Closing::AfterReply);
         }
         log::set_role(log::Role::Replica);
-        self.replication.upstream = Some(upstream);
+        self.replication.role = role;
         self.end_term(was_master);
     }
 
     /// Becomes a master, under a new id that the old master's other replicas can continue into.
     pub(crate) fn promote(&mut self) {
         self.end_link();
-        if self.replication.upstream.take().is_none() {
+        if std::mem::replace(&mut self.replication.role, Role::Master).is_master() {
             return;
         }
         self.end_term(false);
@@ -270,7 +266,7 @@ impl Engine {
         if let Some(id) = self.master_client() {
             self.close_client(id, Closing::Now);
         }
-        if let Some(upstream) = &mut self.replication.upstream {
+        if let Some(upstream) = self.replication.role.upstream_mut() {
             upstream.task.take().iter().for_each(AbortHandle::abort);
             upstream.state = LinkState::Idle;
             self.persistence.loading = None;
@@ -278,7 +274,7 @@ impl Engine {
     }
 
     pub(super) fn set_link_state(&mut self, state: LinkState) {
-        if let Some(upstream) = &mut self.replication.upstream {
+        if let Some(upstream) = self.replication.role.upstream_mut() {
             upstream.state = state;
         }
     }
@@ -328,7 +324,7 @@ impl Engine {
         tracing::info!("Connection with master lost.");
         self.replication.resume_db = self.clients[id].db;
         self.replication.master_lost_at = Some(self.clock.instant);
-        if let Some(upstream) = &mut self.replication.upstream {
+        if let Some(upstream) = self.replication.role.upstream_mut() {
             (upstream.state, upstream.down_since) = (LinkState::Idle, Some(self.clock.instant));
             upstream.unapplied = Vec::new();
         }
@@ -338,7 +334,7 @@ impl Engine {
     #[inline]
     pub(crate) fn relay(&mut self, id: ClientId, bytes: &[u8]) {
         let replication = &mut self.replication;
-        let Some(upstream) = replication.upstream.as_mut().filter(|_| replication.is_recording)
+        let Some(upstream) = replication.role.upstream_mut().filter(|_| replication.is_recording)
         else {
             return;
         };
@@ -358,7 +354,7 @@ impl Engine {
     /// The offset of all that the master has sent, applied or not.
     pub(crate) fn received_offset(&self) -> Offset {
         let unapplied =
-            self.replication.upstream.as_ref().map_or(0, |upstream| upstream.unapplied.len());
+            self.replication.role.upstream().map_or(0, |upstream| upstream.unapplied.len());
         self.replication.offset()
             + unapplied
             + self.master_client().map_or(0, |id| self.clients[id].input.0)

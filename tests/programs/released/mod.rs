@@ -117,7 +117,9 @@ fn a_sentinel_keeps_its_id_and_its_group() {
 }
 
 #[test]
-fn a_drill_file_parses() {
-    let drill = picket::Drill::load(&fixture("drill.yaml")).unwrap();
-    assert_eq!((drill.name.as_str(), drill.steps.len()), ("master crash", 5));
+fn a_drill_file_passes() {
+    let drill = picket::Drill::from_file(fixture("drill.yaml")).unwrap();
+    let drill = drill.server(Picket.path("server")).sentinel(Picket.path("sentinel"));
+    let report = drill.run().unwrap();
+    assert!(report.passed(), "{report}");
 }

@@ -91,7 +91,7 @@ fn hello(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     reply.field("proto").int(protocol as u8);
     reply.field("id").int(session.id.serial);
     reply.field("mode").bulk("standalone");
-    reply.field("role").bulk(if session.engine.replication.upstream.is_some() {
+    reply.field("role").bulk(if !session.engine.replication.role.is_master() {
         "replica"
     } else {
         "master"

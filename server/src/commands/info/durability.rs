@@ -2,11 +2,11 @@
 
 use super::Report;
 use crate::config::Address;
-use crate::durability::Standby;
 use crate::engine::Engine;
+use crate::replication::Standby;
 
 pub(super) fn durability(engine: &mut Engine, report: &mut Report) {
-    let (member, upstream) = (&engine.durability.member, engine.replication.upstream.as_ref());
+    let (member, upstream) = (&engine.durability.member, engine.replication.role.upstream());
     let identity = member.identity();
     report.add("durability", if engine.config.is_quorum { "quorum" } else { "async" });
     report.add("picket_node", identity.node);
@@ -53,7 +53,7 @@ fn other_servers(engine: &Engine, report: &mut Report) {
     }
     let waiting = engine.replication.waiting.list(engine.clock.instant);
     addresses(report, "picket_waiting_replica", waiting);
-    if engine.replication.upstream.is_some() && engine.durability.member.has_voters() {
+    if !engine.replication.role.is_master() && engine.durability.member.has_voters() {
         let unseated = engine.unseated_replicas().map(|replica| &replica.address);
         addresses(report, "picket_unseated_replica", unseated);
     }

@@ -4,13 +4,13 @@ use picket_replication::ReplicationId;
 
 use super::Report;
 use crate::engine::Engine;
-use crate::replication::{Failover, LinkState, Upstream};
+use crate::replication::{Failover, LinkState, Role};
 
 pub(super) fn replication(engine: &mut Engine, report: &mut Report) {
     let replication = &engine.replication;
-    match &replication.upstream {
-        Some(upstream) => as_replica(engine, upstream, report),
-        None => report.add("role", "master"),
+    match replication.role {
+        Role::Replica(_) | Role::Standby(_) => as_replica(engine, report),
+        Role::Master => report.add("role", "master"),
     }
     report.add("connected_slaves", replication.replicas.len());
     if let Some(good) = engine.good_replicas() {
@@ -47,21 +47,24 @@ pub(super) fn replication(engine: &mut Engine, report: &mut Report) {
     report.add("repl_backlog_histlen", backlog.end().since(backlog.start()));
 }
 
-fn as_replica(engine: &Engine, upstream: &Upstream, report: &mut Report) {
+fn as_replica(engine: &Engine, report: &mut Report) {
     let seconds_since = |instant: Option<_>| {
         instant.map_or(-1, |instant| engine.clock.since(instant).as_secs() as i64)
     };
     let master = engine.master_client().map(|id| &engine.clients[id]);
     report.add("role", "slave");
-    report.add("master_host", &upstream.address.host);
-    report.add("master_port", upstream.address.port);
+    let (role, upstream) = (&engine.replication.role, engine.replication.role.upstream());
+    let ((host, port), state) =
+        (role.shown_master(), upstream.map_or(LinkState::Idle, |it| it.state));
+    report.add("master_host", host);
+    report.add("master_port", port);
     report.add("master_link_status", if master.is_some() { "up" } else { "down" });
     report
         .add("master_last_io_seconds_ago", seconds_since(master.map(|master| master.last_active)));
-    report.flag("master_sync_in_progress", matches!(upstream.state, LinkState::Transfer { .. }));
+    report.flag("master_sync_in_progress", matches!(state, LinkState::Transfer { .. }));
     report.add("slave_read_repl_offset", engine.received_offset());
     report.add("slave_repl_offset", engine.replication.offset());
-    if let LinkState::Transfer { received, total, last_read } = upstream.state {
+    if let LinkState::Transfer { received, total, last_read } = state {
         report.add("master_sync_total_bytes", total);
         report.add("master_sync_read_bytes", received);
         report.add("master_sync_left_bytes", total as i64 - received as i64);
@@ -72,7 +75,10 @@ fn as_replica(engine: &Engine, upstream: &Upstream, report: &mut Report) {
         report.add("master_sync_last_io_seconds_ago", seconds_since(Some(last_read)));
     }
     if master.is_none() {
-        report.add("master_link_down_since_seconds", seconds_since(upstream.down_since));
+        report.add(
+            "master_link_down_since_seconds",
+            seconds_since(upstream.and_then(|it| it.down_since)),
+        );
     }
     report.add("slave_priority", engine.config.replica_priority);
     report.flag("slave_read_only", engine.config.replica_read_only);

@@ -43,7 +43,7 @@ fn group(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     if engine.is_starting() {
         return Err(Error::LOADING);
     }
-    if engine.replication.upstream.is_some() {
+    if !engine.replication.role.is_master() {
         return Err(Error::new("a replica takes its group from its master"));
     }
     if engine.is_paused(crate::engine::PauseScope::Writes) {

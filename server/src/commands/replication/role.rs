@@ -7,7 +7,7 @@ use picket_replication::quorum::Consent;
 use crate::client::Peer;
 use crate::config::Address;
 use crate::dispatch::prelude::*;
-use crate::replication::Failover;
+use crate::replication::{Failover, LinkState};
 
 const ROLE_CHANGE: &[Flags] =
     &[Flags::ADMIN, Flags::NO_SCRIPT, Flags::LOADING, Flags::STALE, Flags::SKIP_CONFIRM];
@@ -42,7 +42,7 @@ fn replicaof(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
         return Err(Error::new("REPLICAOF not allowed while failing over."));
     }
     match Address::parse(args[1], args[2]).map_err(Error::new)? {
-        None if engine.replication.upstream.is_none() => {}
+        None if engine.replication.role.is_master() => {}
         None => {
             engine.check_may_promote("REPLICAOF NO ONE")?;
             engine.promote();
@@ -71,12 +71,13 @@ fn replicaof(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
 
 fn role(session: &mut Session<'_>, _: Args<'_>) -> Outcome {
     let (replication, reply) = (&session.engine.replication, &mut *session.reply);
-    if let Some(upstream) = &replication.upstream {
+    if !replication.role.is_master() {
+        let (host, port) = replication.role.shown_master();
         reply.array(5);
         reply.bulk("slave");
-        reply.bulk(&upstream.address.host);
-        reply.int(upstream.address.port);
-        reply.bulk(upstream.state.name());
+        reply.bulk(host);
+        reply.int(port);
+        reply.bulk(replication.role.upstream().map_or(LinkState::Idle, |it| it.state).name());
         reply.int(session.engine.master_client().map_or(-1, |_| replication.offset().0 as i64));
         return Ok(());
     }
@@ -129,7 +130,7 @@ fn failover(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     });
     let refusal = match replica {
         _ if engine.replication.failover.is_some() => "already in progress.",
-        _ if engine.replication.upstream.is_some() => "is not valid when server is a replica.",
+        _ if !engine.replication.role.is_master() => "is not valid when server is a replica.",
         _ if replicas.is_empty() => "requires connected replicas.",
         _ if force && (timeout.is_none() || target.is_none()) => {
             "with force option requires both a timeout and target HOST and IP."

@@ -25,7 +25,7 @@ pub(crate) const FAMILY: Family = Family {
 fn psync(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     let (next_byte, engine) = (args[2].int()?, &mut *session.engine);
     if args.get(3).is_some_and(|option| option.is("failover")) {
-        if engine.replication.upstream.is_none() {
+        if engine.replication.role.is_master() {
             return Err(Error::new("PSYNC FAILOVER can't be sent to a master."));
         }
         if ReplicationId::parse(args[1]) != Some(engine.replication.history.id) {
@@ -94,7 +94,7 @@ fn become_replica(session: &mut Session<'_>, request: SyncRequest) -> Outcome {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while failing over"));
     }
     if !engine.has_data_to_serve()
-        || engine.replication.upstream.is_some() && !engine.replication.is_recording
+        || !engine.replication.role.is_master() && !engine.replication.is_recording
     {
         return Err(NO_MASTER_LINK);
     }

@@ -16,7 +16,7 @@ pub(crate) const FAMILY: Family = Family {
 };
 
 fn wait(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
-    if session.engine.replication.upstream.is_some() {
+    if !session.engine.replication.role.is_master() {
         return Err(Error::new(
             "WAIT cannot be used with replica instances. Please also note that since Redis 4.0 if a \
              replica is configured to be writable (which is not the default) writes to replicas are \
@@ -36,7 +36,7 @@ pub(crate) const NEEDS_LOG: Error =
 
 fn waitaof(session: &mut Session<'_>, args: Args<'_>) -> Outcome {
     let (is_local, replicas) = (args[1].int_in(0..=1)? == 1, args[2].count()? as i64);
-    if session.engine.replication.upstream.is_some() {
+    if !session.engine.replication.role.is_master() {
         return Err(Error::new(
             "WAITAOF cannot be used with replica instances. Please also note that writes to replicas are just local and are not propagated.",
         ));

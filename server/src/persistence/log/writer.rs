@@ -96,7 +96,7 @@ impl Engine {
             write_command(pending, &[&b"SELECT"[..], &Digits::of(db.0)]);
         }
         increment.is_from_stream &=
-            is_as_streamed && pending.len() == start && self.replication.upstream.is_none();
+            is_as_streamed && pending.len() == start && self.replication.role.is_master();
         increment.selected = after;
         parts.iter().for_each(|part| pending.extend_from_slice(part));
     }
