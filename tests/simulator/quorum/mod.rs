@@ -29,6 +29,7 @@ pub(crate) use self::link::Message;
 use self::link::{Phase, Session};
 use crate::checks::Violation;
 use crate::for_each_seed;
+use crate::world::World;
 
 /// What a crash leaves of a server's data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -165,11 +166,11 @@ fn with_sentinels_nothing_confirmed_is_lost_and_the_group_recovers() {
     for_each_seed(120, "quorum::with_sentinels", runs::with_sentinels);
 }
 
-/// Rare runs, in which faults strike before every server has heard of the voters.
 #[test]
 fn a_founding_that_is_cut_short_does_not_leave_the_group_without_a_master() {
-    for seed in [263, 522] {
-        runs::with_sentinels(seed, false).0.unwrap();
+    // These seeds give a spare, without which too few servers would be left to found voters again.
+    for seed in [4, 5, 7, 12, 20] {
+        World::with_voters(seed, 3, 1, None).cut_founding_short().unwrap();
     }
 }
 

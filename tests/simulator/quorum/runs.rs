@@ -2,7 +2,7 @@
 //! last death.
 
 use picket_replication::quorum::Rule;
-use picket_sentinel_core::{GroupSettings, Millis, Tuning};
+use picket_sentinel_core::{GroupSettings, Millis, Mode, Tuning};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
@@ -185,14 +185,37 @@ impl World {
         }
     }
 
-    fn endure_with_voters(&mut self) -> Result<(), Violation> {
-        // The sentinels meet the servers before any may vote, so that faults can strike the founding.
+    /// The sentinels meet the servers before any may vote, so that faults can strike the founding.
+    fn begin_founding(&mut self) -> Result<(), Violation> {
         self.quorum().voters.iter_mut().for_each(|voter| voter.may_vote = false);
         self.run_until(5_000, Self::settled)?;
         for index in 0..self.servers.len() {
             self.voter(index).may_vote = true;
             self.drop_link(index);
         }
+        Ok(())
+    }
+
+    /// The sentinels hear of the first voters, and the master dies before any replica does.
+    pub(super) fn cut_founding_short(&mut self) -> Result<(), Violation> {
+        self.begin_founding()?;
+        let deadline = self.now + SETTLE_WITHIN;
+        while !self.voter(0).member.has_voters() && self.now < deadline {
+            self.run_for(1)?;
+        }
+        let replicas = self.quorum_servers().split_off(1);
+        self.partition(&replicas.iter().map(|&it| Machine::Server(it)).collect::<Vec<_>>(), true);
+        replicas.iter().for_each(|&it| self.drop_link(it));
+        self.run_for(200)?;
+        assert!(replicas.iter().all(|&it| !self.voter(it).member.has_voters()));
+        assert!(self.hosts.iter().any(|it| matches!(it.disk.groups[0].mode, Mode::Quorum(_))));
+        self.kill(Machine::Server(0));
+        self.heal();
+        self.await_service(SETTLE_WITHIN).map(drop)
+    }
+
+    fn endure_with_voters(&mut self) -> Result<(), Violation> {
+        self.begin_founding()?;
         let head_start = if self.chance(0.3) { self.up_to(150) } else { 500 };
         self.run_for(head_start)?;
         self.draw_weather();
