@@ -4,8 +4,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use picket_sentinel_core::{
-    Answer, Command, Effect, Epoch, EventKind, Health, Millis, Reply, Sentinel, SentinelId, State,
-    Ticket,
+    Answer, Command, Effect, Epoch, EventKind, GroupView, Health, Millis, Reply, Sentinel,
+    SentinelId, State, Ticket,
 };
 
 use crate::server::{Link, Server, Write};
@@ -52,6 +52,16 @@ struct Attempt {
     paused_master: bool,
     /// The configuration that it set out to replace.
     replacing: Epoch,
+    /// That configuration's master.
+    master: Option<usize>,
+}
+
+fn master_of(group: GroupView<'_>) -> Option<usize> {
+    let picket_sentinel_core::Host::Ip(ip) = group.master().host else { return None };
+    match Machine::at(ip) {
+        Machine::Server(index) => Some(index),
+        _ => None,
+    }
 }
 
 pub(crate) struct Checks {
@@ -166,6 +176,7 @@ impl Checks {
                     had_quorum: group.health() != Health::Up
                         && 1 + record.told_down_by.len() >= self.quorum,
                     replacing: group.config_epoch(),
+                    master: master_of(group),
                     ..Attempt::default()
                 };
             }
@@ -192,9 +203,7 @@ impl Checks {
                 );
             }
             EventKind::Promoted => {
-                if let picket_sentinel_core::Host::Ip(ip) = group.master().host
-                    && let Machine::Server(master) = Machine::at(ip)
-                {
+                if let Some(master) = master_of(group) {
                     self.reigns.insert(master, group.config_epoch());
                 }
             }
@@ -253,7 +262,14 @@ impl Checks {
         let deposed = self.reigns.get(&server).is_some_and(|&since| since < attempt.replacing);
         let missed_writes =
             self.confirmed.last().is_some_and(|&write| !servers[server].data.has(write));
-        self.require(!(deposed && missed_writes), bad("it is a former master that missed writes"));
+        let was_copied_by_successor = attempt.master.is_some_and(|successor| {
+            servers[successor].master == Some(server)
+                && servers[server].data.has(servers[successor].data.head())
+        });
+        self.require(
+            !(deposed && missed_writes) || was_copied_by_successor,
+            bad("it is a former master that missed writes"),
+        );
     }
 
     pub(crate) fn master_stands_by(&mut self) {

@@ -113,6 +113,13 @@ impl Group {
         let is_current = position.is_some() || self.is_following(cx, node) && !superseded;
         let source =
             report.upstream().and_then(|upstream| self.replica_at(cx, upstream.master.as_ref()?));
+        // A master that was pointed at this server has copied it, and has nothing more to lose.
+        let is_masters_source = report.is_master()
+            && (self.master.fresh_report())
+                .is_some_and(|master| master.is_linked() && master.history == report.history);
+        if position.is_none() && node.deposed && is_masters_source {
+            return Ok(Class::Behind);
+        }
         if position.is_none() && !report.is_linked() && node.deposed {
             return Err(Objection::FormerMaster);
         }
