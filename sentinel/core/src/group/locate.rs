@@ -209,7 +209,11 @@ impl Group {
                 && self.master.fresh_report().is_some_and(Report::is_master)
                 && self.is_configuration_confirmed(cx)
         };
-        if self.identity.is_none() || !self.nodes().any(is_due) || !is_settled() {
+        if self.identity.is_none() {
+            return;
+        }
+        let due: Vec<_> = self.nodes().filter(|node| is_due(node)).map(|node| node.id).collect();
+        if due.is_empty() || !is_settled() {
             return;
         }
         // Every sentinel sends the same order, so that only the first costs the server a write.
@@ -224,7 +228,6 @@ impl Group {
                 .collect(),
         };
         let version = self.layout_version;
-        let due: Vec<_> = self.nodes().filter(|node| is_due(node)).map(|node| node.id).collect();
         for node in self.nodes_mut().filter(|node| due.contains(&node.id)) {
             node.share_layout(cx, version, &layout);
         }

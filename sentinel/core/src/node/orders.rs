@@ -68,10 +68,8 @@ impl Node {
     }
 
     pub(crate) fn share_layout(&mut self, cx: &mut Context, version: u64, layout: &GroupLayout) {
-        if self.needs_layout(version) {
-            self.layout_sent = self.control.open_id().map(|on| (on, version));
-            self.control.send(cx, Command::ShareLayout(layout.clone()), Expect::Nothing);
-        }
+        self.layout_sent = self.control.open_id().map(|on| (on, version));
+        self.control.send(cx, Command::ShareLayout(layout.clone()), Expect::Nothing);
     }
 
     /// Tells a Picket server, once on each connection, that a sentinel of ours is on it.
