@@ -118,14 +118,14 @@ fn a_restarted_voter_counts_again_only_when_it_has_caught_up() {
     let mut trio = Trio::new();
     trio.restart(1);
     trio.follow(1, 0, 70).unwrap();
-    trio.members[1].offset_to_acknowledge(Offset(69));
+    trio.members[1].note_held(Offset(69));
     let mut early = Trio { members: trio.members.clone(), random: trio.random.clone() };
     let mut answers = early.fence(1, [(1, 0), (2, 30)]);
     assert_eq!(judge(&answers[1], &answers), Verdict::Unproven);
     early.restart(0);
     answers.push(early.members[0].fence(Epoch(1), Offset(0)).unwrap());
     assert_eq!(judge(&answers[1], &answers), Verdict::BestOfAll);
-    trio.members[1].offset_to_acknowledge(Offset(70));
+    trio.members[1].note_held(Offset(70));
     assert!(!trio.members[1].is_recovering());
 }
 

@@ -67,13 +67,13 @@ impl Engine {
         }
         // What was acknowledged under an earlier policy must have reached the disk too.
         let is_synced = syncs_first && progress.synced >= progress.acknowledged_unsynced;
-        durability.member.offset_to_acknowledge(offset);
+        durability.member.note_held(offset);
         durability.member.expect_of_log(if is_synced { LogState::Synced } else { LogState::Lossy });
         self.update_watermark();
         if !self.durability.is_store_failing {
             self.store_identity();
         }
-        self.durability.member.offset_to_acknowledge(offset)
+        self.durability.member.may_acknowledge().then_some(offset)
     }
 
     /// As a voter: records how much of the log is synced, so that a restart notices if it is shorter.
@@ -84,7 +84,7 @@ impl Engine {
         }
     }
 
-    /// As a replica: what its next acknowledgement acknowledges, if it votes.
+    /// As a replica: the offset that its next acknowledgement votes for, if it votes.
     pub(crate) fn vote(&mut self) -> Option<Offset> {
         let is_known = self.replication.role.upstream()?.known_as
             == Some(self.durability.member.identity().node);

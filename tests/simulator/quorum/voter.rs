@@ -123,10 +123,10 @@ impl World {
         let log =
             if self.quorum().disk == Disk::Everything { LogState::Synced } else { LogState::Lossy };
         let voter = self.voter(index);
-        voter.member.offset_to_acknowledge(voter.offset());
+        voter.member.note_held(voter.offset());
         voter.member.expect_of_log(log);
         voter.store_identity();
-        voter.member.offset_to_acknowledge(voter.offset())
+        voter.member.may_acknowledge().then_some(voter.offset())
     }
 
     pub(super) fn count_vote(

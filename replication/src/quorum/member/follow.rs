@@ -169,11 +169,15 @@ impl Member {
     }
 
     /// As a replica whose link is up: it holds `offset` of its master's stream, as safely as it
-    /// ever will. Returns what it may acknowledge, which is nothing while its identity is unsaved.
-    pub fn offset_to_acknowledge(&mut self, offset: Offset) -> Option<Offset> {
+    /// ever will. That may end its recovery.
+    pub fn note_held(&mut self, offset: Offset) {
         if matches!(self.recovery, Recovery::Until(goal) if offset >= goal) {
             self.recovery = Recovery::Done;
         }
-        self.is_saved.then_some(offset)
+    }
+
+    /// Whether the server may acknowledge what it holds. It may not while its identity is unsaved.
+    pub fn may_acknowledge(&self) -> bool {
+        self.is_saved
     }
 }
